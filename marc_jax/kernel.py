@@ -1,0 +1,68 @@
+"""The contract between a device method, written for one realisation, and the code that batches it.
+
+Methods work in scaled units. Each gain is multiplied by its transmitter's budget / N, so every budget is N;
+weights are divided by the largest; and the objective is the sum over subcarriers of w ln(1 + SNR).
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from marc_jax.protocols import Protocol
+
+
+class Scaled(NamedTuple):
+    """One realisation in scaled units. `owner` is given to power methods only."""
+
+    a: Float[Array, "K N"]
+    b: Float[Array, "K N"]
+    c: Float[Array, " N"]
+    weights: Float[Array, " K"]
+    owner: Int[Array, " N"] | None = None
+
+
+class Outcome(NamedTuple):
+    """One realisation's result in scaled units."""
+
+    owner: Int[Array, " N"]
+    p: Float[Array, " N"]
+    q: Float[Array, " N"]
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+    history: Float[Array, " T"] | None = None
+    bound: Float[Array, ""] | None = None
+    prices: Float[Array, " K+1"] | None = None
+    price_steps: Int[Array, ""] | None = None
+
+
+class Kernel(abc.ABC):
+    """A device method as a state machine. Subclasses are frozen dataclasses of their options.
+
+    The state is a pytree with a boolean field `done`. Between calls of `advance`, finished realisations
+    give up their lane to waiting ones, so `advance` should do a burst of work and end within a cap.
+    """
+
+    def check_size(self, sources: int, subcarriers: int) -> None:  # noqa: B027
+        """Raise `ValueError` if the method cannot run at this size."""
+
+    @abc.abstractmethod
+    def start(self, protocol: Protocol, problem: Scaled, history: bool) -> Any: ...
+
+    @abc.abstractmethod
+    def advance(self, protocol: Protocol, problem: Scaled, state: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def finish(self, protocol: Protocol, problem: Scaled, state: Any) -> Outcome: ...
+
+
+def new_history(wanted: bool, iterations: int, first: Array) -> Array | None:
+    return jnp.full(iterations + 1, first) if wanted else None
+
+
+def record(history: Array | None, iteration: Array, objective: Array) -> Array | None:
+    """Write `objective` at `iteration` and every later entry."""
+    if history is None:
+        return None
+    return jnp.where(jnp.arange(history.size, dtype=jnp.int32) >= iteration, objective, history)

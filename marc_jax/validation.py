@@ -1,0 +1,119 @@
+"""Checks on arguments, with errors that name the argument and the cause."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+MAX_SOURCES = 1024
+MAX_SUBCARRIERS = 65536
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is abstract, as under `jit`, `vmap` or `grad`, so that its values cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known_name(argument: str, name: object, choices: Iterable[str]) -> str:
+    """The choice that `name` spells, in any letter case."""
+    choices = list(choices)
+    spelt = name.strip().lower() if isinstance(name, str) else ""
+    if spelt in choices:
+        return spelt
+    nearest = difflib.get_close_matches(spelt, choices, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise ValueError(f"unknown {argument} {name!r}; choose from {', '.join(choices)}.{hint}")
+
+
+def check_count(name: str, value: object, least: int = 1, most: int | None = None) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} is {int(value):,}, above the limit of {most:,}")
+
+
+def check_positive(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive number, got {value!r}")
+
+
+def check_size(sources: int, subcarriers: int) -> None:
+    check_count("the number of sources (K)", sources, most=MAX_SOURCES)
+    check_count("the number of subcarriers (N)", subcarriers, most=MAX_SUBCARRIERS)
+
+
+def numeric_array(name: str, value: Any) -> Any:
+    """`value` as a JAX array if it holds one, else as a NumPy array, which keeps float64 intact."""
+    if isinstance(value, jax.Array):
+        return value
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them first (0 marks a dead subcarrier)")
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if not jnp.issubdtype(array.dtype, jnp.number):
+        raise ValueError(f"{name} must hold numbers, got {array.dtype}")
+    return array
+
+
+def real_array(name: str, value: Any) -> Any:
+    array = numeric_array(name, value)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        hint = "; pass channel coefficients to Problem.from_coefficients" if name.startswith("gain") else ""
+        raise ValueError(f"{name} is complex but must be real{hint}")
+    return array
+
+
+def first_entry(name: str, where: np.ndarray) -> str:
+    """The first true position of `where`, written as an index into `name`."""
+    index = np.unravel_index(np.argmax(where), where.shape)
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def check_non_negative(name: str, array: Any) -> None:
+    """Refuse NaN, infinite and negative entries. Traced arrays pass: solvers flag those realisations."""
+    if is_traced(array) or array.size == 0:
+        return
+    values = np.asarray(array)
+    if values.min() >= 0 and values.max() < np.inf:
+        return
+    if np.isnan(values).any():
+        raise ValueError(f"{first_entry(name, np.isnan(values))} is NaN")
+    if (values < 0).any():
+        hint = " Are the values in dB? They must be linear." if name != "weights" else ""
+        raise ValueError(f"{first_entry(name, values < 0)} is negative ({values[values < 0][0]:g}).{hint}")
+    raise ValueError(f"{first_entry(name, np.isinf(values))} is infinite")
+
+
+def broadcast(name: str, array: Any, shape: tuple[int, ...], expected: str) -> Any:
+    if array.shape == shape:
+        return array
+    try:
+        fits = np.broadcast_shapes(array.shape, shape) == shape
+    except ValueError:
+        fits = False
+    if not fits:
+        raise ValueError(f"{name} has shape {array.shape}; expected {expected}, here {shape}")
+    return (jnp if isinstance(array, jax.Array) else np).broadcast_to(array, shape)
+
+
+def checked_owner(owner: Any, sources: int, shape: tuple[int, ...]) -> Any:
+    """`owner` as int32 of `shape`, every entry a source's index."""
+    owner = real_array("owner", owner)
+    if owner.shape[-1:] != shape[-1:]:
+        raise ValueError(f"owner has shape {owner.shape}; expected [..., N], here {shape}")
+    if not is_traced(owner):
+        owner = np.asarray(owner)
+        wrong = ~((owner >= 0) & (owner < sources) & (owner == np.floor(owner)))
+        if wrong.any():
+            raise ValueError(
+                f"{first_entry('owner', wrong)} is {owner[wrong][0]}, out of range: "
+                f"an owner is a whole number from 0 to {sources - 1}"
+            )
+    return broadcast("owner", owner.astype(np.int32), shape, "[..., N]")

@@ -1,0 +1,56 @@
+"""Reference problems and an independent NumPy statement of the model."""
+
+from pathlib import Path
+
+import numpy as np
+
+import marc_jax as mj
+
+PROTOCOLS = ["af", "ndf", "adf", "cf", "direct"]
+REFERENCE_SETS = ["k2_n4", "k4_n4", "k2_n16", "k2_n256", "k5_n64_weighted", "k2_n32_extreme"]
+FIELDS = ["gain_sd", "gain_sr", "gain_rd", "source_budget", "relay_budget", "weights"]
+
+
+def reference(name, dtype=np.float64):
+    """A reference set's problem, and all of its arrays."""
+    with np.load(Path(__file__).parent / "data" / f"{name}.npz") as file:
+        data = dict(file)
+    return mj.Problem(*(data[field].astype(dtype) for field in FIELDS)), data
+
+
+def effective_snr(protocol, A, B, C):
+    return {
+        "direct": lambda: A + 0 * B * C,
+        "af": lambda: A + B * C / (B + C + 1),
+        "ndf": lambda: np.minimum(A + C, B),
+        "adf": lambda: np.maximum(np.minimum(A + C, B), A),
+        "cf": lambda: A + B * C * (A + 1) / (C * (A + 1) + A + B + 1),
+    }[protocol]()
+
+
+def user_rates(problem, protocol, owner, source_power, relay_power):
+    a, b, c, p, q = (
+        np.asarray(x, np.float64)
+        for x in (problem.gain_sd, problem.gain_sr, problem.gain_rd, source_power, relay_power)
+    )
+    owns = np.asarray(owner)[..., None, :] == np.arange(problem.sources)[:, None]
+    snr = effective_snr(protocol, a * p[..., None, :], b * p[..., None, :], (c * q)[..., None, :])
+    return (owns * np.log1p(snr)).mean(-1) / (2 * np.log(2))
+
+
+def check_solution(problem, protocol, solution):
+    """The allocation is feasible and its reported rates are those of its powers."""
+    owner, p, q = (np.asarray(x) for x in (solution.owner, solution.source_power, solution.relay_power))
+    assert owner.shape == p.shape == q.shape == problem.gain_rd.shape
+    assert p.dtype == q.dtype == solution.objective.dtype == problem.gain_sd.dtype
+    assert ((owner >= 0) & (owner < problem.sources)).all()
+    assert (p >= 0).all() and (q >= 0).all()
+    owns = owner[..., None, :] == np.arange(problem.sources)[:, None]
+    assert ((owns * p[..., None, :].astype(float)).sum(-1) <= problem.source_budget * (1 + 1e-5)).all()
+    assert (q.astype(float).sum(-1) <= problem.relay_budget * (1 + 1e-5)).all()
+    rates = user_rates(problem, protocol, owner, p, q)
+    close = {"rtol": 1e-5 if p.dtype == np.float32 else 1e-12, "atol": 1e-30}
+    np.testing.assert_allclose(solution.user_rates, rates, **close)
+    np.testing.assert_allclose(solution.sum_rate, rates.sum(-1), **close)
+    np.testing.assert_allclose(solution.objective, (rates * np.asarray(problem.weights)).sum(-1), **close)
+    assert solution.converged.shape == solution.iterations.shape == problem.batch_shape
