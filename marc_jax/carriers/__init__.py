@@ -1,0 +1,1 @@
+"""Carrier allocation: which source owns each subcarrier."""

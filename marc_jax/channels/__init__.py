@@ -1,0 +1,5 @@
+"""Node positions, path loss and fading."""
+
+from marc_jax.channels.scenario import Scenario
+
+__all__ = ["Scenario"]

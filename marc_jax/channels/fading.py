@@ -1,0 +1,91 @@
+"""Draws the gains of a batch on the device: path loss, shadowing and small-scale fading."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from marc_jax.channels.draws import complex_normal, realisation_keys, uniform_pairs
+from marc_jax.channels.geometry import squared_length
+from marc_jax.problem import Problem
+from marc_jax.validation import MAX_SUBCARRIERS
+
+# Subcarriers and taps take the columns below these.
+_SHADOW_COLUMN = np.array([MAX_SUBCARRIERS])
+_PLACE_COLUMN = np.array([MAX_SUBCARRIERS + 1])
+
+
+class Model(NamedTuple):
+    """A scenario as numbers. Rows are links: K source-destination, K source-relay, relay-destination."""
+
+    offsets: Float[Array, "links 2"]
+    exponent: Float[Array, ""]
+    radius: Float[Array, ""] | None
+    min_distance: Float[Array, ""]
+    shadowing_db: Float[Array, " links"] | None
+    rician_factor: Float[Array, " links"] | None
+    tap_responses: Float[Array, "2 taps N"] | None
+    source_budget: Float[Array, " K"]
+    relay_budget: Float[Array, ""]
+    weights: Float[Array, " K"]
+
+
+@functools.partial(jax.jit, static_argnames=("count", "subcarriers"))
+def draw_problem(model: Model, key: Array, start: Array, count: int, subcarriers: int) -> Problem:
+    sources = model.weights.size
+    # A link keeps its address, and so its draws, when sources are added.
+    addresses = np.concatenate([1 + 2 * np.arange(sources), 2 + 2 * np.arange(sources), [0]])
+    keys = realisation_keys(key, start, count)
+    mean = _mean_gains(model, keys, addresses)
+
+    def gains(rows: slice) -> Array:
+        factor = None if model.rician_factor is None else model.rician_factor[None, rows, None]
+        return mean[:, rows, None] * _fading(model, factor, keys, addresses[rows], subcarriers)
+
+    return Problem(
+        gains(slice(sources)),
+        gains(slice(sources, -1)),
+        gains(slice(-1, None))[:, 0],
+        model.source_budget,
+        model.relay_budget,
+        model.weights,
+    )
+
+
+def _mean_gains(model: Model, keys: Array, addresses: np.ndarray) -> Float[Array, "#count links"]:
+    dtype = model.offsets.dtype
+    squared = squared_length(model.offsets)[None]
+    if model.radius is not None:
+        area, turn = uniform_pairs(keys, addresses[: model.weights.size], _PLACE_COLUMN, dtype)
+        direction = jnp.concatenate([jnp.cos(2 * np.pi * turn), jnp.sin(2 * np.pi * turn)], axis=-1)
+        step = model.radius * jnp.sqrt(area) * direction
+        steps = jnp.concatenate([step, step, jnp.zeros_like(step[:, :1])], axis=1)
+        floor = jnp.minimum(squared, model.min_distance**2)
+        squared = jnp.maximum(squared_length(model.offsets[None] + steps), floor)
+    mean = squared ** (-model.exponent / 2)
+    if model.shadowing_db is not None:
+        half_normal, _ = complex_normal(*uniform_pairs(keys, addresses, _SHADOW_COLUMN, dtype))
+        mean = mean * 10.0 ** (model.shadowing_db[None] * half_normal[..., 0] * (2**0.5 / 10))
+    return mean
+
+
+def _fading(model: Model, factor: Any, keys: Array, addresses: np.ndarray, subcarriers: int) -> Array:
+    """|H|² of unit mean, `[count, links, N]`."""
+    responses = model.tap_responses
+    columns = np.arange(subcarriers if responses is None else responses.shape[1])
+    first, second = uniform_pairs(keys, addresses, columns, model.offsets.dtype)
+    if responses is None and factor is None:
+        return -jnp.log(first)
+    real, imaginary = complex_normal(first, second)
+    if responses is not None:
+        # A GPU's default precision for products would round the gains to three digits.
+        times = functools.partial(jnp.matmul, precision="highest")
+        cos, sin = responses
+        real, imaginary = times(real, cos) - times(imaginary, sin), times(real, sin) + times(imaginary, cos)
+    if factor is None:
+        return real**2 + imaginary**2
+    direct = jnp.where(factor > 0, jnp.sqrt(jnp.where(factor > 0, factor, 1)), 0)
+    return ((direct + real) ** 2 + imaginary**2) / (factor + 1)

@@ -1,0 +1,327 @@
+"""A layout and a channel model to draw problems from."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from marc_jax.channels import geometry, profiles
+from marc_jax.channels.fading import Model, draw_problem
+from marc_jax.problem import Problem
+from marc_jax.validation import (
+    MAX_SOURCES,
+    MAX_SUBCARRIERS,
+    check_count,
+    first_entry,
+    is_traced,
+    known_name,
+    real_array,
+)
+
+MAX_REALISATIONS = 2**32
+MAX_GAINS_A_SAMPLE = 2**33
+
+_STATIC = ("sources", "subcarriers", "delay_profile")
+_SIGNED = (
+    "relay_position",
+    "snr_db",
+    "source_positions",
+    "relay_xy",
+    "destination_xy",
+    "tap_powers_db",
+)
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """Nodes in the plane and a channel model. The defaults are the paper's. A pytree.
+
+    A link of length d has mean gain d^-α against unit noise. Every number but the two sizes is a leaf: it
+    can be traced and differentiated, and changing it causes no new compilation.
+
+    Attributes:
+        sources: K.
+        subcarriers: N.
+        relay_position: the relay's place, as a fraction of the way from the origin to the destination.
+        snr_db: sets every budget not given to SNR · (N / K) · d^α, with d from source 0 to the destination.
+        path_loss_exponent: α.
+        source_positions: `[K, 2]`. Default: x = 0, and y evenly from 0.5 to -0.5.
+        relay_xy: the relay's coordinates, in place of `relay_position`.
+        destination_xy: the destination's coordinates.
+        last_source_distance: moves the last source along its line to this distance from the destination.
+            The budgets stay as they were.
+        weights: a number or `[K]`. Default 1.
+        source_budget: a number or `[K]`, in place of the one from `snr_db`.
+        relay_budget: a number, in place of the one from `snr_db`.
+        delay_profile: "tdl-a", "tdl-b" or "tdl-c" (3GPP TR 38.901), "custom" for the taps below, or
+            "independent". Default: "custom" if taps are given, else independent subcarriers.
+        tap_delays: a custom profile's delays in seconds.
+        tap_powers_db: its relative powers. Default: all equal.
+        delay_spread: the RMS delay spread in seconds. Default: 100 ns for TDL, and a custom profile's own.
+        subcarrier_spacing: in Hz.
+        rician_factor: line-of-sight power over scattered power, linear. One number, or three: for the
+            source-destination, source-relay and relay-destination links. Default: Rayleigh fading.
+        shadowing_db: the standard deviation of log-normal shadowing; one number, or three as above.
+        source_radius: each realisation puts each source uniformly in a disc this large around its position.
+        min_distance: the random placing shortens no link below this length.
+    """
+
+    sources: int = 2
+    subcarriers: int = 4
+    relay_position: Any = 0.5
+    snr_db: Any = 0.0
+    path_loss_exponent: Any = 4.0
+    source_positions: Any = None
+    relay_xy: Any = None
+    destination_xy: Any = geometry.PAPER_DESTINATION
+    last_source_distance: Any = None
+    weights: Any = None
+    source_budget: Any = None
+    relay_budget: Any = None
+    delay_profile: str | None = None
+    tap_delays: Any = None
+    tap_powers_db: Any = None
+    delay_spread: Any = None
+    subcarrier_spacing: Any = 15e3
+    rician_factor: Any = None
+    shadowing_db: Any = None
+    source_radius: Any = None
+    min_distance: Any = 0.05
+
+    def __post_init__(self) -> None:
+        for name, most in (("sources", MAX_SOURCES), ("subcarriers", MAX_SUBCARRIERS)):
+            check_count(name, getattr(self, name), most=most)
+            object.__setattr__(self, name, int(getattr(self, name)))
+        if self.delay_profile is not None:
+            choices = [*profiles.TDL, "custom", "independent"]
+            object.__setattr__(
+                self, "delay_profile", known_name("delay_profile", self.delay_profile, choices)
+            )
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if field.name not in _STATIC and (value is not None or field.default is not None):
+                object.__setattr__(self, field.name, self._checked(field.name, value))
+        self._check_profile()
+        if not is_traced(self):
+            self._check_values()
+
+    def positions(self) -> tuple[Any, Any, Any]:
+        """The sources `[K, 2]`, the relay `[2]` and the destination `[2]`, before any random placing."""
+        xp = self._namespace()
+        sources, destination = self._unmoved_sources(), xp.asarray(self.destination_xy)
+        if self.last_source_distance is not None:
+            sources = geometry.move_last_source(sources, destination, self.last_source_distance, xp)
+        relay = self.relay_position * destination if self.relay_xy is None else xp.asarray(self.relay_xy)
+        return sources, relay, destination
+
+    def sample(self, key: Any, count: int, *, start: Any = 0, dtype: Any = jnp.float32) -> Problem:
+        """Realisations `start` to `start + count - 1`, as a `Problem` with one batch axis.
+
+        A realisation depends on `key` and its number alone. Scenarios share their random numbers: a link's
+        fading on a subcarrier is the same at any positions, SNR, K, N and `dtype`.
+        """
+        check_count("count", count, least=0, most=MAX_REALISATIONS)
+        if count * (2 * self.sources + 1) * self.subcarriers > MAX_GAINS_A_SAMPLE:
+            raise ValueError(
+                f"{count:,} realisations at K = {self.sources}, N = {self.subcarriers} hold more than "
+                f"{MAX_GAINS_A_SAMPLE:,} gains; sample them in pieces with `start`, or run a sweep"
+            )
+        if isinstance(start, jax.Array):
+            start = start.astype(jnp.uint32) if is_traced(start) else start.item()
+        if not is_traced(start):
+            check_count("start", start, least=0, most=MAX_REALISATIONS - max(count, 1))
+            start = np.uint32(start)
+        dtype = _available_dtype(dtype)
+        with np.errstate(over="ignore"):
+            model = self._model()
+            if not is_traced(model):
+                _check_range(model, dtype)
+        xp = self._namespace()
+        model = jax.tree.map(lambda leaf: xp.asarray(leaf, dtype), model)
+        return draw_problem(model, _single_key(key), start, int(count), self.subcarriers)
+
+    def _namespace(self) -> Any:
+        # Known values are worked out in float64 on the host, whatever precision the device has.
+        return jnp if is_traced(self) else np
+
+    def _unmoved_sources(self) -> Any:
+        given = self.source_positions
+        return self._namespace().asarray(geometry.paper_sources(self.sources) if given is None else given)
+
+    def _taps(self) -> tuple[Any, Any] | None:
+        """Each tap's delay in seconds and its share of the power, or None for independent subcarriers."""
+        xp = self._namespace()
+        if self.delay_profile in profiles.TDL:
+            delays, powers_db = (xp.asarray(column) for column in profiles.TDL[self.delay_profile])
+            spread = profiles.NOMINAL_DELAY_SPREAD if self.delay_spread is None else self.delay_spread
+            return delays * spread, profiles.tap_shares(powers_db, xp)
+        if self.tap_delays is None or self.delay_profile == "independent":
+            return None
+        delays = xp.asarray(self.tap_delays)
+        powers_db = xp.zeros_like(delays) if self.tap_powers_db is None else xp.asarray(self.tap_powers_db)
+        shares = profiles.tap_shares(powers_db, xp)
+        if self.delay_spread is not None:
+            own_spread = profiles.rms_spread(delays, shares)
+            if xp is np and own_spread == 0:
+                raise ValueError("delay_spread cannot stretch tap_delays that are all the same")
+            delays = delays * (self.delay_spread / own_spread)
+        return delays, shares
+
+    def _model(self) -> Model:
+        xp = self._namespace()
+        sources, relay, destination = self.positions()
+        reference = geometry.squared_length(self._unmoved_sources()[0] - destination)
+        snr = 10.0 ** (xp.asarray(self.snr_db) / 10)
+        budget = snr * (self.subcarriers / self.sources) * reference ** (self.path_loss_exponent / 2)
+        kinds = np.repeat(np.arange(3), [self.sources, self.sources, 1])
+        taps = self._taps()
+
+        def each_source(value: Any, default: Any) -> Any:
+            return xp.broadcast_to(xp.asarray(default if value is None else value), (self.sources,))
+
+        def each_link(value: Any) -> Any:
+            return None if value is None else xp.broadcast_to(xp.asarray(value), (3,))[kinds]
+
+        return Model(
+            offsets=xp.concatenate(
+                [sources - destination[None], sources - relay[None], (relay - destination)[None]]
+            ),
+            exponent=self.path_loss_exponent,
+            radius=self.source_radius,
+            min_distance=self.min_distance,
+            shadowing_db=each_link(self.shadowing_db),
+            rician_factor=each_link(self.rician_factor),
+            tap_responses=(
+                None
+                if taps is None
+                else profiles.tap_responses(*taps, self.subcarrier_spacing, self.subcarriers, xp)
+            ),
+            source_budget=each_source(self.source_budget, budget),
+            relay_budget=budget if self.relay_budget is None else self.relay_budget,
+            weights=each_source(self.weights, 1.0),
+        )
+
+    def _checked(self, name: str, value: Any) -> Any:
+        """`value` as a float or tuples of floats, which compare and hash, unless it is being traced."""
+        array = real_array(name, value)
+        sources = self.sources
+        per_source = ([(), (sources,)], f"a number, or one for each of the {sources} sources")
+        per_link = ([(), (3,)], "a number, or three: source-destination, source-relay, relay-destination")
+        point = ([(2,)], "[x, y]")
+        taps = (
+            [(min(max(array.size, 1), profiles.MAX_TAPS),)],
+            f"a list of 1 to {profiles.MAX_TAPS} numbers",
+        )
+        layouts: dict[str, tuple[Any, str]] = {
+            "source_positions": ([(sources, 2)], f"one [x, y] a source, and `sources` is {sources}"),
+            "relay_xy": point,
+            "destination_xy": point,
+            "weights": per_source,
+            "source_budget": per_source,
+            "rician_factor": per_link,
+            "shadowing_db": per_link,
+            "tap_delays": taps,
+            "tap_powers_db": taps,
+        }
+        shapes, expected = layouts.get(name, ([()], "one number"))
+        if array.shape not in shapes:
+            raise ValueError(f"{name} has shape {array.shape}; expected {expected}")
+        if is_traced(array):
+            return array
+        array = np.asarray(array, np.float64)
+        if not np.isfinite(array).all():
+            wrong = ~np.isfinite(array)
+            raise ValueError(f"{first_entry(name, wrong)} is {array[wrong][0]}; it must be finite")
+        if name not in _SIGNED and (array < 0).any():
+            raise ValueError(f"{first_entry(name, array < 0)} is negative ({array[array < 0][0]:g})")
+        return _nested_tuples(array.tolist())
+
+    def _check_profile(self) -> None:
+        if self.tap_delays is None:
+            if self.delay_profile == "custom" or self.tap_powers_db is not None:
+                raise ValueError("a custom delay profile needs tap_delays")
+            if self.delay_profile is None and self.delay_spread is not None:
+                raise ValueError('delay_spread needs a delay_profile, such as "tdl-a", or tap_delays')
+        elif self.tap_powers_db is not None and len(self.tap_powers_db) != len(self.tap_delays):
+            raise ValueError(
+                f"tap_powers_db has {len(self.tap_powers_db)} entries, and tap_delays {len(self.tap_delays)}"
+            )
+
+    def _check_values(self) -> None:
+        for name in ("subcarrier_spacing", "min_distance"):
+            if getattr(self, name) == 0:
+                raise ValueError(f"{name} must be positive, got 0")
+        if self.relay_xy is not None and self.relay_position != Scenario.relay_position:
+            raise ValueError("relay_position has no effect beside relay_xy; give one of them")
+        if self.source_budget is not None and self.relay_budget is not None and self.snr_db != 0:
+            raise ValueError("snr_db has no effect when source_budget and relay_budget are both given")
+        if (
+            self.last_source_distance is not None
+            and (self._unmoved_sources()[-1] == self.destination_xy).all()
+        ):
+            raise ValueError("the last source and the destination are in the same place; move one of them")
+        geometry.check_apart(*self.positions(), scattered=bool(self.source_radius))
+        taps = self._taps()
+        if taps is not None and (spread := profiles.rms_spread(*taps)) * self.subcarrier_spacing > 1:
+            raise ValueError(
+                f"the delay spread, {spread:g} s, is longer than an OFDM symbol at a subcarrier_spacing of "
+                f"{self.subcarrier_spacing:g} Hz. delay_spread and tap_delays are in seconds: 100 ns is 100e-9"
+            )
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        fields = [(field.name, getattr(self, field.name)) for field in dataclasses.fields(self)]
+        leaves = [
+            (jax.tree_util.GetAttrKey(name), np.asarray(value) if isinstance(value, tuple) else value)
+            for name, value in fields
+            if name not in _STATIC
+        ]
+        return leaves, tuple(getattr(self, name) for name in _STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> "Scenario":
+        # Gradients and JAX's placeholders are not valid scenarios, so this skips the checks.
+        scenario = object.__new__(cls)
+        names = [field.name for field in dataclasses.fields(cls) if field.name not in _STATIC]
+        for name, value in zip([*_STATIC, *names], [*static, *leaves], strict=True):
+            object.__setattr__(scenario, name, value)
+        return scenario
+
+
+def _nested_tuples(value: Any) -> Any:
+    return tuple(map(_nested_tuples, value)) if isinstance(value, list) else value
+
+
+def _single_key(key: Any) -> Any:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype is not None and dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise ValueError("key must be one JAX random key, such as jax.random.key(0)")
+
+
+def _available_dtype(dtype: Any) -> np.dtype:
+    if dtype not in ("float32", "float64", np.float32, np.float64, jnp.float32, jnp.float64, float):
+        raise ValueError(f"dtype must be float32 or float64, got {dtype!r}")
+    available = jax.dtypes.canonicalize_dtype(np.dtype(dtype))
+    if available != np.dtype(dtype):
+        warnings.warn("float64 needs jax_enable_x64; sampling in float32", stacklevel=3)
+    return available
+
+
+def _check_range(model: Model, dtype: np.dtype) -> None:
+    """Refuse what would silently become infinite or zero, with six decades left for the fading."""
+    info = np.finfo(dtype)
+    mean_gains = geometry.squared_length(model.offsets) ** (-model.exponent / 2)
+    budgets = np.append(model.source_budget, model.relay_budget)
+    for name, cause, values in (
+        ("a link's mean gain", "the positions and path_loss_exponent", mean_gains),
+        ("a budget", "snr_db and the budgets", budgets[budgets != 0]),
+    ):
+        outside = ~((values > float(info.tiny) * 1e6) & (values < float(info.max) * 1e-6))
+        if outside.any():
+            raise ValueError(f"{name} is {values[outside][0]:g}, too extreme for {dtype}; check {cause}")
