@@ -1,0 +1,19 @@
+"""Plain text for the terminal: nothing from a file or an argument is taken for markup or an escape code."""
+
+import sys
+from collections.abc import Sequence
+
+
+def printable(text: str) -> str:
+    """`text` with every control character, line breaks included, spelt out."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def inform(message: str) -> None:
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+def print_rows(rows: Sequence[tuple[str, str]]) -> None:
+    width = max(len(label) for label, _ in rows)
+    for label, value in rows:
+        print(printable(f"{label:<{width}}  {value}"))

@@ -1,0 +1,1 @@
+"""Problem and result files, and adapters for other libraries' arrays."""
