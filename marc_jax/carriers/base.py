@@ -57,7 +57,7 @@ def in_blocks(assign: Callable[[Gains], Assignment], problem: Scaled) -> Assignm
     # Traced problems arrive unchecked; the caller flags the realisations that hold a NaN.
     with np.errstate(all="ignore"):
         parts = [
-            assign(Gains(*(field[first : first + size] for field in gains)))
+            assign(Gains(*(np.ascontiguousarray(field[first : first + size]) for field in gains)))
             for first in range(0, max(batch, 1), size)
         ]
     owner, iterations, converged = (np.concatenate([part[i] for part in parts]) for i in range(3))

@@ -88,7 +88,6 @@ def _by_sorting(protocol: Protocol, gains: Gains, history: bool) -> tuple[np.nda
 
 def _by_paths(protocol: Protocol, gains: Gains, history: bool) -> tuple[np.ndarray, list[np.ndarray]]:
     """Any K: visit the splits so that each differs from the last by one augmenting path."""
-    gains = Gains(*map(np.ascontiguousarray, gains))
     batch, sources, subcarriers = gains.a.shape
     table = average_power_rates(protocol, gains).astype(np.float64)
     # Whole numbers add exactly, so that rounding cannot fake a profitable cycle.
