@@ -13,6 +13,8 @@ from jaxtyping import Array, Float, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+# Not 0, where `jax.random` counts from: the user's key stays good for other draws.
+_CHANNEL_STREAM = np.uint32(0x4D415243)
 
 
 def threefry(key0: Array, key1: Array, x0: Any, x1: Any) -> tuple[Array, Array]:
@@ -29,8 +31,9 @@ def threefry(key0: Array, key1: Array, x0: Any, x1: Any) -> tuple[Array, Array]:
 
 
 def realisation_keys(key: Array, start: Array, count: int) -> UInt32[Array, "count 2"]:
+    words = jax.random.key_data(key)
     indices = start + jnp.arange(count, dtype=jnp.uint32)
-    return jax.vmap(lambda index: jax.random.bits(jax.random.fold_in(key, index), (2,), jnp.uint32))(indices)
+    return jnp.stack(threefry(words[0], words[1], _CHANNEL_STREAM, indices), axis=-1)
 
 
 def uniform_pairs(

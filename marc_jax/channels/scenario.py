@@ -136,11 +136,11 @@ class Scenario:
             check_count("start", start, least=0, most=MAX_REALISATIONS - max(count, 1))
             start = np.uint32(start)
         dtype = _available_dtype(dtype)
+        xp = self._namespace()
         with np.errstate(over="ignore"):
             model = self._model()
-            if not is_traced(model):
-                _check_range(model, dtype)
-        xp = self._namespace()
+            if xp is np:
+                self._check_range(model, dtype)
         model = jax.tree.map(lambda leaf: xp.asarray(leaf, dtype), model)
         return draw_problem(model, _single_key(key), start, int(count), self.subcarriers)
 
@@ -269,8 +269,23 @@ class Scenario:
         if taps is not None and (spread := profiles.rms_spread(*taps)) * self.subcarrier_spacing > 1:
             raise ValueError(
                 f"the delay spread, {spread:g} s, is longer than an OFDM symbol at a subcarrier_spacing of "
-                f"{self.subcarrier_spacing:g} Hz. delay_spread and tap_delays are in seconds: 100 ns is 100e-9"
+                f"{self.subcarrier_spacing:g} Hz. Delays and their spread are in seconds: 100 ns is 100e-9"
             )
+
+    def _check_range(self, model: Model, dtype: np.dtype) -> None:
+        """Refuse what would silently become infinite or zero, with six decades left for the fading."""
+        info = np.finfo(dtype)
+        mean_gains = geometry.squared_length(model.offsets) ** (-model.exponent / 2)
+        budgets = np.append(model.source_budget, model.relay_budget)
+        if self.source_budget is not None or self.relay_budget is not None:
+            budgets = budgets[budgets != 0]
+        for name, cause, values in (
+            ("a link's mean gain", "the positions and path_loss_exponent", mean_gains),
+            ("a budget", "snr_db and the budgets", budgets),
+        ):
+            outside = ~((values > float(info.tiny) * 1e6) & (values < float(info.max) * 1e-6))
+            if outside.any():
+                raise ValueError(f"{name} is {values[outside][0]:g}, too extreme for {dtype}; check {cause}")
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         fields = [(field.name, getattr(self, field.name)) for field in dataclasses.fields(self)]
@@ -311,17 +326,3 @@ def _available_dtype(dtype: Any) -> np.dtype:
     if available != np.dtype(dtype):
         warnings.warn("float64 needs jax_enable_x64; sampling in float32", stacklevel=3)
     return available
-
-
-def _check_range(model: Model, dtype: np.dtype) -> None:
-    """Refuse what would silently become infinite or zero, with six decades left for the fading."""
-    info = np.finfo(dtype)
-    mean_gains = geometry.squared_length(model.offsets) ** (-model.exponent / 2)
-    budgets = np.append(model.source_budget, model.relay_budget)
-    for name, cause, values in (
-        ("a link's mean gain", "the positions and path_loss_exponent", mean_gains),
-        ("a budget", "snr_db and the budgets", budgets[budgets != 0]),
-    ):
-        outside = ~((values > float(info.tiny) * 1e6) & (values < float(info.max) * 1e-6))
-        if outside.any():
-            raise ValueError(f"{name} is {values[outside][0]:g}, too extreme for {dtype}; check {cause}")
