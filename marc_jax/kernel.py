@@ -5,12 +5,16 @@ weights are divided by the largest; and the objective is the sum over subcarrier
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from marc_jax.protocols import Protocol
+
+#: The `vmap` axis over which `advance` runs.
+LANE_AXIS = "lane"
 
 
 class Scaled(NamedTuple):
@@ -44,6 +48,12 @@ class Kernel(abc.ABC):
     give up their lane to waiting ones, so `advance` should do a burst of work and end within a cap.
     """
 
+    name: ClassVar[str]
+
+    def lane_values(self, sources: int, subcarriers: int) -> int:
+        """How many numbers one realisation's working arrays hold, which sets the tile size."""
+        return sources * subcarriers
+
     def check_size(self, sources: int, subcarriers: int) -> None:  # noqa: B027
         """Raise `ValueError` if the method cannot run at this size."""
 
@@ -57,6 +67,10 @@ class Kernel(abc.ABC):
     def finish(self, protocol: Protocol, problem: Scaled, state: Any) -> Outcome: ...
 
 
+class PowerMethod(Kernel):
+    """A kernel that is given the owners."""
+
+
 def new_history(wanted: bool, iterations: int, first: Array) -> Array | None:
     return jnp.full(iterations + 1, first) if wanted else None
 
@@ -66,3 +80,8 @@ def record(history: Array | None, iteration: Array, objective: Array) -> Array |
     if history is None:
         return None
     return jnp.where(jnp.arange(history.size, dtype=jnp.int32) >= iteration, objective, history)
+
+
+def in_any_lane(flag: Array) -> Array:
+    """Inside `advance`: one flag for all lanes, so that a `lax.cond` on it really skips the other branch."""
+    return jax.lax.psum(flag.astype(jnp.int32), LANE_AXIS) > 0

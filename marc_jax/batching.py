@@ -1,0 +1,230 @@
+"""Cuts any batch into blocks, feeds them to the devices, and joins the results."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from marc_jax.devices import usable_cores
+from marc_jax.kernel import Kernel
+from marc_jax.lanes import solve_block
+from marc_jax.problem import Problem, Solution
+from marc_jax.protocols import Protocol
+from marc_jax.scaling import MAX_SNR
+from marc_jax.tiling import Tile, plan_tile
+from marc_jax.validation import first_entry, is_traced
+
+#: Solves the realisations in a slice of the flattened batch, given as NumPy arrays.
+BlockSolver = Callable[[Problem, slice], Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A kernel and how to run it."""
+
+    kernel: Kernel
+    protocol: Protocol
+    history: bool
+    devices: tuple[Any, ...] | None
+
+    def tile(self, problem: Problem) -> Tile:
+        device = self.devices[0] if self.devices else _default_device()
+        values = self.kernel.lane_values(problem.sources, problem.subcarriers)
+        return plan_tile(device, values, jax.dtypes.canonicalize_dtype(problem.gain_sd.dtype).itemsize)
+
+    def block_function(self, lanes: int) -> Callable[..., Solution]:
+        return functools.partial(
+            solve_block, kernel=self.kernel, protocol=self.protocol, history=self.history, lanes=lanes
+        )
+
+
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def flatten(tree: Any, batch_shape: tuple[int, ...]) -> Any:
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(math.prod(batch_shape), *leaf.shape[len(batch_shape) :]), tree
+    )
+
+
+def unflatten(tree: Any, batch_shape: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape((*batch_shape, *leaf.shape[1:])), tree)
+
+
+def on_host(problem: Problem) -> Problem:
+    """`problem` as NumPy arrays with one batch axis. Arrays on the CPU are not copied."""
+    return flatten(jax.tree.map(np.asarray, problem), problem.batch_shape)
+
+
+def run(job: Job, problem: Problem, owner: Any = None) -> Solution:
+    """Solve a batch of any shape with a device method."""
+    if is_traced((problem, owner)) or _is_staging():
+        return _run_traced(job, problem, owner)
+    owners = None if owner is None else flatten(np.asarray(owner), problem.batch_shape)
+    return run_from_host(
+        job, problem, lambda block, rows, solve: solve(None if owners is None else owners[rows])
+    )
+
+
+def _is_staging() -> bool:
+    """Whether an enclosing `jit` is being traced: a problem that it closes over looks concrete."""
+    return is_traced(jax.lax.convert_element_type(np.zeros((), np.int8), np.int16))
+
+
+@jax.custom_jvp
+def _not_differentiable(problem: Problem) -> Problem:
+    return problem
+
+
+@_not_differentiable.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "a solver cannot be differentiated. Use optimal_rate, which has first derivatives only, "
+        "or pass jax.lax.stop_gradient(problem)."
+    )
+
+
+def _run_traced(job: Job, problem: Problem, owner: Any) -> Solution:
+    """The whole batch as one program, block after block."""
+    shape, count = problem.batch_shape, math.prod(problem.batch_shape)
+    lanes, block = job.tile(problem)
+    blocks = max(-(-count // block), 1)
+    block = max(-(-count // blocks), 1)
+    inputs = flatten((_not_differentiable(jax.tree.map(jnp.asarray, problem)), owner), shape)
+    inputs = jax.tree.map(lambda leaf: _padded(jnp, leaf, blocks * block), inputs)
+    stacked = unflatten((*inputs, np.arange(blocks * block) >= count), (blocks, block))
+    solved = jax.lax.map(lambda one: job.block_function(min(lanes, block))(*one), stacked)
+    return unflatten(jax.tree.map(lambda leaf: leaf[:count], flatten(solved, (blocks, block))), shape)
+
+
+def _padded(xp: Any, leaf: Any, size: int) -> Any:
+    if len(leaf) == size:
+        return leaf
+    return xp.concatenate([leaf, xp.zeros((size - len(leaf), *leaf.shape[1:]), leaf.dtype)])
+
+
+def run_from_host(
+    job: Job, problem: Problem, stages: Callable[[Problem, slice, Callable[[Any], Solution]], Solution]
+) -> Solution:
+    """Solve a concrete batch block by block, halving the tile if the device runs out of memory.
+
+    `stages(block, rows, solve)` does one block: any host work, then `solve(owner)` for the device's part.
+    """
+    flat = on_host(problem)
+    shards = len(job.devices) if job.devices else 1
+    tile = job.tile(problem).fitted(-(-len(flat.relay_budget) // shards))
+
+    def solve_rows(block: Problem, rows: slice) -> Solution:
+        return stages(block, rows, functools.partial(_call_device, job, tile, block))
+
+    while True:
+        try:
+            solution = unflatten(map_blocks(solve_rows, flat, tile.block * shards), problem.batch_shape)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            if not _is_out_of_memory(error):
+                raise
+            if tile.block == 1:
+                raise MemoryError(
+                    f"the device has no room for one realisation with K = {problem.sources} and N = "
+                    f"{problem.subcarriers}. Use float32, free the device's memory, or solve on the CPU."
+                ) from error
+            tile = tile.halved()
+    _check_range(solution)
+    try:
+        return jax.device_put(solution, job.devices[0] if job.devices else None)
+    except jax.errors.JaxRuntimeError as error:
+        if not _is_out_of_memory(error):
+            raise
+        return solution
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
+def _check_range(solution: Solution) -> None:
+    # The inputs were checked, so only their products can have made a realisation invalid.
+    spoilt = np.isnan(solution.objective)
+    if spoilt.any():
+        dtype = solution.objective.dtype.name
+        raise ValueError(
+            f"{first_entry('problem', spoilt)}: gain × budget / N is above {MAX_SNR[dtype]:g}, the limit in "
+            f"{dtype}. Are the gains divided by the noise power, and the budgets in the same unit as it?"
+        )
+
+
+def map_blocks(solve_rows: BlockSolver, flat: Problem, size: int) -> Any:
+    """`solve_rows` over blocks of at most `size` realisations, joined along the batch axis.
+
+    Blocks run in threads: XLA leaves CPU cores idle on arrays this small, and one block's host work
+    overlaps another's device work.
+    """
+    count = len(flat.relay_budget)
+    starts = range(0, max(count, 1), size)
+    # These settings are per thread when set with a `with` block.
+    wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    dtype = jax.dtypes.canonicalize_dtype(flat.gain_sd.dtype)
+
+    def solve_from(start: int) -> Any:
+        rows = slice(start, start + size)
+        with _enable_x64(wide), jax.default_device(device), np.errstate(over="ignore"):
+            return solve_rows(jax.tree.map(lambda leaf: leaf[rows].astype(dtype, copy=False), flat), rows)
+
+    if len(starts) == 1:
+        return solve_from(0)
+    threads = max(usable_cores(), 2) if _default_device().platform == "cpu" else 2
+    pool = ThreadPoolExecutor(min(threads, len(starts)))
+    try:
+        return jax.tree.map(_joined, *pool.map(solve_from, starts))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _enable_x64(enabled: bool) -> Any:
+    if hasattr(jax, "enable_x64"):
+        return jax.enable_x64(enabled)
+    from jax.experimental import enable_x64  # type: ignore[attr-defined]  # JAX before 0.8
+
+    return enable_x64(enabled)
+
+
+def _joined(*parts: np.ndarray) -> np.ndarray:
+    """Concatenate. Histories from the host differ in length, and are padded with their last value."""
+    if parts[0].ndim == 2 and len({part.shape[1] for part in parts}) > 1:
+        longest = max(part.shape[1] for part in parts)
+        parts = tuple(np.pad(part, ((0, 0), (0, longest - part.shape[1])), "edge") for part in parts)
+    return np.concatenate(parts)
+
+
+def _call_device(job: Job, tile: Tile, block: Problem, owner: np.ndarray | None) -> Solution:
+    count, devices = len(block.relay_budget), job.devices or ()
+    size = tile.block * max(len(devices), 1)
+    inputs = jax.tree.map(lambda leaf: _padded(np, leaf, size), (block, owner))
+    inputs = (*inputs, np.arange(size) >= count)
+    if len(devices) > 1:
+        function, sharding = _sharded(job, tile.lanes, devices)
+        solution = function(*jax.device_put(inputs, sharding))
+    else:
+        with jax.default_device(devices[0] if devices else jax.config.jax_default_device):
+            solution = job.block_function(tile.lanes)(*inputs)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], solution)
+
+
+@functools.lru_cache(maxsize=256)
+def _sharded(job: Job, lanes: int, devices: Sequence[Any]) -> tuple[Callable[..., Solution], NamedSharding]:
+    """Each device runs its own loop over its own share, so none waits for another until the end."""
+    mesh, rows = Mesh(np.array(devices), ("batch",)), PartitionSpec("batch")
+    function = jax.shard_map(
+        job.block_function(lanes), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
+    )
+    return jax.jit(function), NamedSharding(mesh, rows)

@@ -1,0 +1,1 @@
+"""Methods that choose owners and powers together, on the device."""

@@ -1,0 +1,1 @@
+"""Power allocation for fixed owners, on the device."""

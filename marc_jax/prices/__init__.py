@@ -1,0 +1,1 @@
+"""The machinery behind `joint`, `dual` and `exhaustive`; docs/optimum.md derives it."""

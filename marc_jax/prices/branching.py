@@ -1,0 +1,170 @@
+"""Branch and bound: solves one node after another until the best allocation meets the bound."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from marc_jax.kernel import Kernel, Outcome, Scaled, new_history, record
+from marc_jax.owners import assign
+from marc_jax.power.equal import equal_powers
+from marc_jax.prices.lagrangian import MARGIN, Auction, hold_auction, sum_of
+from marc_jax.prices.market import Market, RelayRange, fixed_market, open_market
+from marc_jax.prices.recovery import Powers, first_maximum, recover_powers, round_owners
+from marc_jax.prices.search import Found, first_prices, search_prices
+from marc_jax.prices.tree import RELAY, Split, Tree, add_node, new_tree, next_node, restrictions
+from marc_jax.protocols import Protocol
+from marc_jax.validation import check_count, check_positive
+
+_FIRST_WARMTH = 0.1
+
+
+class Progress(NamedTuple):
+    """The tree, and the best allocation so far."""
+
+    tree: Tree
+    owner: Array
+    best: Powers
+    price_steps: Array
+    history: Array | None
+    done: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class BranchAndBound(Kernel):
+    """Over owners and powers, or over powers alone where the problem comes with owners."""
+
+    tolerance: float = 5e-5
+    max_nodes: int = 128
+
+    def __post_init__(self) -> None:
+        check_positive("tolerance", self.tolerance)
+        if self.tolerance >= 1:
+            raise ValueError(f"tolerance is a share of the bound and must be below 1, got {self.tolerance}")
+        check_count("max_nodes", self.max_nodes, most=10**5)
+
+    def first_tree(self, protocol: Protocol, problem: Scaled) -> Tree:
+        fixed = problem.owner is not None
+        market = fixed_market(assign(problem), None) if fixed else open_market(problem, None, None)
+        return new_tree(
+            1 if fixed and protocol.is_concave else self.max_nodes, first_prices(protocol, market)
+        )
+
+    def start(self, protocol: Protocol, problem: Scaled, history: bool) -> Progress:
+        tree = self.first_tree(protocol, problem)
+        owner = problem.owner
+        if owner is None:
+            owner = first_maximum(problem.weights[:, None] * protocol.snr(problem.a, problem.b, problem.c))
+        links = assign(problem, owner)
+        p, q = equal_powers(protocol, links)
+        best = Powers(p, q, links.objective(protocol, p, q), tree.prices[0])
+        trace = new_history(history, tree.slot.size, best.objective)
+        # Where no subcarrier can carry anything, the empty tree's bound of 0 is exact.
+        return Progress(tree, owner, best, jnp.int32(0), trace, best.objective == 0)
+
+    def advance(self, protocol: Protocol, problem: Scaled, state: Progress) -> Progress:
+        """Bound one node, make an allocation from its prices, and split it if it may still hold a better one."""
+        sources, subcarriers = problem.a.shape
+        dtype = problem.a.dtype
+        slot, inherited, prices = next_node(state.tree)
+        allowed, relay_range = restrictions(state.tree, slot, sources, subcarriers)
+        limits = None if protocol.is_concave else relay_range
+        precision = max(self.tolerance / 16, 8 * float(jnp.finfo(dtype).eps))
+        # A split or a rounding shifts the prices by about one subcarrier's part in N.
+        restart_warmth = min(_FIRST_WARMTH, 0.5 / subcarriers)
+        warmth = jnp.where(state.tree.size == 0, dtype.type(_FIRST_WARMTH), dtype.type(restart_warmth))
+
+        def search(
+            market: Market, prices: Array, warmth: Array | float, cutoff: Array
+        ) -> tuple[Found, Auction]:
+            found = search_prices(protocol, market, prices, warmth, precision, cutoff)
+            return found, hold_auction(protocol, market, found.prices, found.temperature)
+
+        # The root is solved in full, so that the prices reported always come from a finished search.
+        incumbent = jnp.where(state.tree.size + state.price_steps == 0, -jnp.inf, state.best.objective)
+        if problem.owner is None:
+            market = open_market(problem, allowed, limits)
+            node, auction = search(market, prices, warmth, self.good_enough(incumbent))
+            links = assign(problem, round_owners(market, auction, node.prices))
+            fixed = fixed_market(links, limits)
+            cutoff = jnp.where(node.bound <= self.good_enough(incumbent), jnp.inf, incumbent)
+            rounded, fixed_auction = search(fixed, node.prices, restart_warmth, cutoff)
+            steps = node.steps + rounded.steps
+        else:
+            links = assign(problem)
+            market = fixed = fixed_market(links, limits)
+            node, auction = rounded, fixed_auction = search(
+                fixed, prices, warmth, self.good_enough(incumbent)
+            )
+            steps = node.steps
+
+        powers = recover_powers(protocol, links, fixed, fixed_auction, rounded)
+        better = powers.objective > state.best.objective
+        owner, best = jax.tree.map(
+            lambda new, old: jnp.where(better, new, old), (links.owner, powers), (state.owner, state.best)
+        )
+        best = best._replace(prices=jnp.where(better | (incumbent < 0), powers.prices, best.prices))
+
+        bound = jnp.minimum(node.bound, inherited)
+        owners_matter = bound - rounded.bound > rounded.bound - powers.objective
+        split, can_split = _choose_split(market, auction, node.prices, owners_matter)
+        branch = can_split & (bound > self.good_enough(best.objective))
+        tree = add_node(state.tree, slot, bound, node.prices, split, branch)
+        done = (tree.open_bound.max() <= self.good_enough(best.objective)) | (tree.size >= tree.slot.size)
+        history = record(state.history, tree.size, best.objective)
+        return Progress(tree, owner, best, state.price_steps + steps, history, done)
+
+    def good_enough(self, objective: Array) -> Array:
+        """The bound at or below which a node is closed. It stays clear of the tolerance by rounding."""
+        margin = MARGIN[objective.dtype.name]
+        return objective / (1 - max(self.tolerance - margin / 4, 2 * margin))
+
+    def outcome(self, state: Progress, bound: Array, iterations: Array, history: Array | None) -> Outcome:
+        best = state.best
+        converged = best.objective >= (1 - self.tolerance + MARGIN[bound.dtype.name] / 8) * bound
+        return Outcome(
+            state.owner, best.p, best.q, converged, iterations, history, bound, best.prices, state.price_steps
+        )
+
+    def finish(self, protocol: Protocol, problem: Scaled, state: Progress) -> Outcome:
+        return self.outcome(state, state.tree.bound, state.tree.size, state.history)
+
+
+def _choose_split(
+    market: Market, auction: Auction, prices: Array, owners_matter: Array
+) -> tuple[Split, Array]:
+    """The split on the most undecided subcarrier, and whether any is undecided."""
+    subcarriers = auction.best.size
+    share = sum_of(auction.shares)
+    splits = []
+    if market.allowed is not None:
+        x = auction.mean(mode.x for mode in auction.modes)
+        contested = market.allowed.sum(0, dtype=jnp.int32) > 1
+        doubt = jnp.where(contested & market.allowed, x * (x / (share + 1e-30)) * (1 - share), 0)
+        doubt = (doubt / (prices[:-1, None] * subcarriers)).ravel()
+        best = first_maximum(doubt)
+        splits.append(
+            (Split(best % subcarriers, best // subcarriers, jnp.zeros_like(doubt[0])), doubt[best] > 0)
+        )
+    if market.relay_range is not None:
+        (low, high), (low_share, high_share) = auction.modes, auction.shares
+        doubt = (low_share * high_share / (share + 1e-30) * (high.y - low.y)).sum(0)
+        best = first_maximum(doubt)
+        mean = auction.mean(mode.y for mode in auction.modes).sum(0)[best] / prices[-1]
+        threshold = _inside(mean, RelayRange(*(end[best] for end in market.relay_range)))
+        splits.append((Split(best, jnp.int32(RELAY), threshold), doubt[best] > 0))
+    if not splits:
+        return Split(jnp.int32(0), jnp.int32(0), prices[0]), jnp.array(False)
+    (first, first_possible), (last, last_possible) = splits[0], splits[-1]
+    use_first = first_possible & (owners_matter | ~last_possible)
+    return jax.tree.map(
+        lambda one, other: jnp.where(use_first, one, other), first, last
+    ), use_first | last_possible
+
+
+def _inside(threshold: Array, ends: RelayRange) -> Array:
+    """Away from the ends of a finite range, so that both halves are smaller."""
+    inset = jnp.where(jnp.isfinite(ends.high), 0.1 * (ends.high - ends.low), 0)
+    return jnp.clip(threshold, ends.low + inset, ends.high - inset)

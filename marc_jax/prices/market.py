@@ -1,0 +1,84 @@
+"""The options on each subcarrier, and what each is worth at given prices."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from marc_jax.kernel import Scaled, in_any_lane
+from marc_jax.owners import Assigned
+from marc_jax.protocols import Protocol
+from marc_jax.protocols.base import Mode
+from marc_jax.protocols.formulas import either
+
+
+class RelayRange(NamedTuple):
+    """Limits on each subcarrier's relay power, set by branching."""
+
+    low: Array
+    high: Array
+
+
+class Market(NamedTuple):
+    """Who may bid for each subcarrier. Rows are all K sources, or one row of fixed owners."""
+
+    a: Array
+    b: Array
+    c: Array
+    w: Array
+    allowed: Array | None
+    fixed: Assigned | None
+    relay_range: RelayRange | None
+
+    def spread(self, per_source: Array) -> Array:
+        return per_source[:, None] if self.fixed is None else self.fixed.spread(per_source)[None]
+
+    def collect(self, per_option: Array) -> Array:
+        return per_option.sum(-1) if self.fixed is None else self.fixed.collect(per_option[0])
+
+
+def open_market(problem: Scaled, allowed: Array | None, relay_range: RelayRange | None) -> Market:
+    return Market(problem.a, problem.b, problem.c, problem.weights[:, None], allowed, None, relay_range)
+
+
+def fixed_market(links: Assigned, relay_range: RelayRange | None) -> Market:
+    return Market(links.a[None], links.b[None], links.c, links.w[None], None, links, relay_range)
+
+
+def bids(protocol: Protocol, market: Market, prices: Array) -> tuple[Mode, ...]:
+    """Each row's modes in weighted nats; `x` and `y` are what they pay, price times power."""
+    source_depth, relay_depth = market.w * market.spread(1 / prices[:-1]), market.w / prices[-1]
+    a, b, c = market.a * source_depth, market.b * source_depth, market.c * relay_depth
+    modes = tuple(jax.tree.map(lambda part: part * market.w, mode) for mode in protocol.modes(a, b, c))
+    if market.relay_range is None:
+        return modes
+    low, high = market.relay_range
+    limited = (low > 0) | jnp.isfinite(high)
+
+    def within_range() -> tuple[Mode, ...]:
+        # The best value as a function of relay power has one interior peak at most, so over a range it is
+        # highest at the low end or as near to the peak as the range allows.
+        peak = modes[-1]
+        q = peak.y / prices[-1]
+        ends = jnp.stack([jnp.broadcast_to(low, q.shape), jnp.clip(q, low, high)])
+        largest_x = jnp.minimum(q.shape[-1] / source_depth, 1)
+        at_ends = _fixed_relay_power(protocol, a, b, market.c * ends, largest_x)
+        at_ends = jax.tree.map(lambda part: part * market.w, at_ends)
+        paid = prices[-1] * ends
+        at_ends = at_ends._replace(value=at_ends.value - paid, slack=at_ends.slack + peak.slack, y=paid)
+        at_low, near_peak = (jax.tree.map(lambda part, i=i: part[i], at_ends) for i in range(2))
+        return either(low > 0, at_low, modes[0]), either((q < low) | (q > high), near_peak, peak)
+
+    return jax.lax.cond(in_any_lane(limited.any()), within_range, lambda: modes)
+
+
+def _fixed_relay_power(protocol: Protocol, a: Array, b: Array, C: Array, largest_x: Array) -> Mode:
+    a, b, C = jnp.broadcast_arrays(a, b, C)
+    x, slope = protocol.source_response(a, b, C)
+    snr, rise = jax.jvp(lambda x: protocol.snr(a * x, b * x, C), (x,), (jnp.ones_like(x),))
+    # The value is concave in x, so its tangent bounds it over all x that are feasible and could be best.
+    tangent = rise / (1 + snr) - 1
+    slack = jnp.maximum(tangent * jnp.maximum(largest_x - x, 0), -tangent * x)
+    zero = jnp.zeros_like(x)
+    return Mode(jnp.log1p(snr) - x, slack, x, zero, slope, zero, zero)

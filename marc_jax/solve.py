@@ -1,0 +1,176 @@
+"""The front door: names to methods, and the calls that users make."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from marc_jax.batching import Job, run
+from marc_jax.carriers.base import CarrierMethod
+from marc_jax.carriers.greedy import Greedy
+from marc_jax.carriers.hungarian import Hungarian
+from marc_jax.carriers.random import Random
+from marc_jax.joint.dual import Dual
+from marc_jax.joint.exhaustive import Exhaustive
+from marc_jax.joint.gradient import Gradient
+from marc_jax.kernel import Kernel
+from marc_jax.power.equal import Equal
+from marc_jax.power.joint import Joint
+from marc_jax.power.separate import Separate
+from marc_jax.problem import Problem, Solution, checked_problem
+from marc_jax.protocols import get_protocol
+from marc_jax.sensitivity import optimum_gradient
+from marc_jax.two_stage import TwoStage, run_carriers, run_two_stage
+from marc_jax.validation import checked_owner, known_name
+
+CARRIER_METHODS: tuple[type[CarrierMethod], ...] = (Random, Greedy, Hungarian)
+POWER_METHODS: tuple[type[Kernel], ...] = (Equal, Separate, Joint)
+JOINT_METHODS: tuple[type[Kernel], ...] = (Dual, Gradient, Exhaustive)
+
+Method = Kernel | TwoStage
+
+
+def solve(
+    problem: Problem,
+    protocol: str,
+    method: str | Method = "dual",
+    *,
+    key: Any = None,
+    history: bool = False,
+    devices: Sequence[Any] | None = None,
+) -> Solution:
+    """Assign subcarriers and powers in every realisation of `problem`.
+
+    Args:
+        problem: any batch shape, or none. Large batches are tiled.
+        protocol: "af", "ndf", "adf", "cf" or "direct".
+        method: "dual", "gradient", "exhaustive", a pair such as "greedy+separate", or a method's object.
+            The first three also run under `jit` and `vmap`.
+        key: for random carriers: one JAX key, or one for each realisation.
+        history: whether to record the objective at each iteration.
+        devices: the devices to shard the batch over; by default JAX's default device. Not used under `jit`.
+    """
+    problem, chosen = checked_problem(problem), get_method(method)
+    chosen.check_size(problem.sources, problem.subcarriers)
+    if isinstance(chosen, TwoStage):
+        return run_two_stage(chosen.carriers, _job(chosen.power, protocol, history, devices), problem, key)
+    return run(_job(chosen, protocol, history, devices), problem)
+
+
+def assign_carriers(
+    problem: Problem, protocol: str, method: str | CarrierMethod, *, key: Any = None
+) -> Int[Array, "*batch N"]:
+    """Each subcarrier's owner, by "random" (which needs `key`), "greedy" or "hungarian", on the host."""
+    problem, chosen = checked_problem(problem), _pick("carrier method", method, CARRIER_METHODS)
+    chosen.check_size(problem.sources, problem.subcarriers)
+    return run_carriers(chosen, get_protocol(protocol), problem, key)
+
+
+def allocate_power(
+    problem: Problem,
+    protocol: str,
+    owner: Any,
+    method: str | Kernel,
+    *,
+    history: bool = False,
+    devices: Sequence[Any] | None = None,
+) -> Solution:
+    """Powers for a given `owner` `[..., N]`, by "equal", "separate" or "joint". Runs under `jit` and `vmap`."""
+    problem, chosen = checked_problem(problem), _pick("power method", method, POWER_METHODS)
+    owner = checked_owner(owner, problem.sources, problem.gain_rd.shape)
+    solution = run(_job(chosen, protocol, history, devices), problem, owner)
+    return dataclasses.replace(solution, power_iterations=solution.iterations)
+
+
+def upper_bound(
+    problem: Problem, protocol: str, *, devices: Sequence[Any] | None = None
+) -> Float[Array, "*batch"]:
+    """An objective that no allocation exceeds: the one that `dual` proves."""
+    bound = solve(problem, protocol, devices=devices).upper_bound
+    assert bound is not None
+    return bound
+
+
+def optimal_rate(
+    problem: Problem, protocol: str, method: Dual | Exhaustive | None = None
+) -> Float[Array, "*batch"]:
+    """The optimal objective, with first derivatives in every field of `problem`.
+
+    The derivatives are the Lagrangian's at the optimum (the envelope theorem), so they cost one pass more
+    than the solve. `method` sets the tolerance and effort, by default `Dual()`.
+    """
+    chosen = _pick("method", "dual" if method is None else method, (Dual, Exhaustive))
+    return _optimal_rate(checked_problem(problem), get_protocol(protocol).name, chosen)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _optimal_rate(problem: Problem, protocol: str, method: Kernel) -> Array:
+    return solve(problem, protocol, method).objective
+
+
+@_optimal_rate.defjvp
+def _envelope(
+    protocol: str, method: Kernel, primals: tuple[Problem], tangents: tuple[Problem]
+) -> tuple[Array, Array]:
+    solution = solve(primals[0], protocol, method)
+    gradient = optimum_gradient(primals[0], get_protocol(protocol), solution)
+    return solution.objective, _change_in_each_realisation(gradient, tangents[0])
+
+
+@jax.jit
+def _change_in_each_realisation(gradient: Problem, tangent: Problem) -> Array:
+    batch_axes = gradient.relay_budget.ndim
+    terms = jax.tree.map(lambda a, b: (a * b).sum(tuple(range(batch_axes, a.ndim))), gradient, tangent)
+    return functools.reduce(jnp.add, jax.tree.leaves(terms))
+
+
+def get_method(method: str | Method, options: Mapping[str, Any] | None = None) -> Method:
+    """The object for a method's name, with `options` set on it or on whichever stage has them."""
+    if isinstance(method, str) and "+" in method:
+        carriers, _, power = method.partition("+")
+        method = TwoStage(
+            _pick("carrier method", carriers, CARRIER_METHODS), _pick("power method", power, POWER_METHODS)
+        )
+    if isinstance(method, TwoStage):
+        return TwoStage(*_with_options(method.name, [method.carriers, method.power], options or {}))
+    pairs = [f"{first.name}+{second.name}" for first in CARRIER_METHODS for second in POWER_METHODS]
+    chosen = _pick("method", method, JOINT_METHODS, pairs)
+    return _with_options(chosen.name, [chosen], options or {})[0]
+
+
+def _pick(
+    argument: str, method: object, classes: Sequence[type[Any]], other_names: Sequence[str] = ()
+) -> Any:
+    if isinstance(method, tuple(classes)):
+        return method
+    by_name = {option.name: option for option in classes}
+    return by_name[known_name(argument, method, [*by_name, *other_names])]()
+
+
+def _with_options(name: str, stages: list[Any], options: Mapping[str, Any]) -> list[Any]:
+    stage_of = {
+        field.name: index for index, stage in enumerate(stages) for field in dataclasses.fields(stage)
+    }
+    if options and not stage_of:
+        raise ValueError(f"{name} has no options, got {', '.join(map(repr, options))}")
+    for option, value in options.items():
+        option = known_name(f"option of {name}", option, stage_of)
+        stage = stages[stage_of[option]]
+        if isinstance(getattr(stage, option), int) and isinstance(value, float) and value.is_integer():
+            value = int(value)
+        stages[stage_of[option]] = dataclasses.replace(stage, **{option: value})
+    return stages
+
+
+def _job(kernel: Kernel, protocol: str, history: bool, devices: Sequence[Any] | None) -> Job:
+    if devices is not None and not (
+        isinstance(devices, Sequence)
+        and devices
+        and all(isinstance(device, jax.Device) for device in devices)
+    ):
+        raise ValueError(f"devices must be a list of JAX devices, such as jax.devices(); got {devices!r}")
+    return Job(kernel, get_protocol(protocol), bool(history), None if devices is None else tuple(devices))

@@ -1,0 +1,45 @@
+"""How many realisations go into one device call (a block), and how many of those advance together (lanes)."""
+
+from typing import Any, NamedTuple
+
+# Measured on the CPU: fewer values per array pay for dispatch, more leave the cache.
+_CPU_VALUES = 8192
+_CPU_MAX_LANES = 64
+_CPU_LANE_GROUPS = 16
+# A GPU wants every core busy. A quarter of its memory leaves room for the user's arrays and a second block.
+_GPU_MEMORY_SHARE = 0.25
+_GPU_ASSUMED_BYTES = 4 << 30
+_GPU_MAX_LANES = 16384
+_GPU_LANE_GROUPS = 2
+# Generous: how many arrays of a lane's size are alive at once.
+_LIVE_ARRAYS = 96
+
+
+class Tile(NamedTuple):
+    lanes: int
+    block: int
+
+    def halved(self) -> "Tile":
+        return Tile(max(self.lanes // 2, 1), max(self.block // 2, 1))
+
+    def fitted(self, count: int) -> "Tile":
+        """The tile for `count` realisations. Only three shapes occur, since each costs a compilation."""
+        if count == 1:
+            return Tile(1, 1)
+        return Tile(self.lanes, self.lanes) if count <= self.lanes else self
+
+
+def plan_tile(device: Any, lane_values: int, item_bytes: int) -> Tile:
+    """The largest tile for lanes whose working arrays hold `lane_values` numbers each."""
+    if device.platform == "cpu":
+        lanes = _power_of_two(_CPU_VALUES // lane_values, _CPU_MAX_LANES)
+        groups = _power_of_two(_CPU_VALUES * 4 * _CPU_LANE_GROUPS // (lanes * lane_values), _CPU_LANE_GROUPS)
+        return Tile(lanes, lanes * groups)
+    memory = (device.memory_stats() or {}).get("bytes_limit", _GPU_ASSUMED_BYTES)
+    fit = int(memory * _GPU_MEMORY_SHARE) // (lane_values * item_bytes * _LIVE_ARRAYS)
+    lanes = _power_of_two(fit, _GPU_MAX_LANES)
+    return Tile(lanes, lanes * _GPU_LANE_GROUPS)
+
+
+def _power_of_two(limit: int, most: int) -> int:
+    return 1 << (max(min(limit, most), 1).bit_length() - 1)
