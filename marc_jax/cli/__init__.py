@@ -2,6 +2,7 @@
 
 import io
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Annotated, Any
 
@@ -9,21 +10,29 @@ import typer
 from typer.core import TyperGroup
 
 from marc_jax import __version__
+from marc_jax.cli.solve import solve_command
 from marc_jax.cli.sweep import plot, sweep
 from marc_jax.cli.terminal import inform
 
 
 class _Commands(TyperGroup):
-    """Turns bad input into one line on standard error and exit status 1."""
+    """Shows a warning or bad input as one line on standard error. Bad input exits with status 1."""
 
     def invoke(self, ctx: Any) -> Any:
         try:
-            return super().invoke(ctx)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("default", category=UserWarning, module=r"marc_jax\.")
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
         except BrokenPipeError:
             raise
         except (ValueError, OSError, MemoryError) as error:
             inform(f"error: {_cause(error)}")
             raise typer.Exit(1) from None
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    inform(f"warning: {message}")
 
 
 def _cause(error: Exception) -> str:
@@ -42,6 +51,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
+app.command("solve")(solve_command)
 app.command()(sweep)
 app.command()(plot)
 

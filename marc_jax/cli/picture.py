@@ -1,0 +1,129 @@
+"""A picture of one realisation's allocation."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from marc_jax.io.atomic import atomic_write, check_writable
+from marc_jax.problem import Problem, Solution
+from marc_jax.protocols import get_protocol
+
+_FORMATS = (".png", ".pdf", ".svg")
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288", "#999933")
+_MAX_GAIN_CURVES = 4
+
+
+def check_picture_path(path: Path) -> None:
+    if path.suffix.lower() not in _FORMATS:
+        raise ValueError(f"cannot write {path}: a picture's name must end in {', '.join(_FORMATS)}")
+    check_writable(path)
+
+
+def save_picture(
+    path: Path, problem: Problem, solution: Solution, protocol: str, method: str, index: int
+) -> None:
+    figure = draw_allocation(problem, solution, protocol, method, index)
+    with atomic_write(path) as temporary:
+        figure.savefig(temporary, dpi=150, format=path.suffix[1:].lower())
+
+
+def draw_allocation(problem: Problem, solution: Solution, protocol: str, method: str, index: int) -> Any:
+    """Channels, powers and rates over the subcarriers, coloured by owner."""
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    where = np.unravel_index(index, problem.batch_shape) if problem.batch_shape else ()
+    problem, solution = jax.tree.map(lambda leaf: np.asarray(leaf)[where], (problem, solution))
+    owner, p, q = solution.owner, solution.source_power, solution.relay_power
+    carriers = np.arange(problem.subcarriers)
+    direct, to_relay = problem.gain_sd[owner, carriers], problem.gain_sr[owner, carriers]
+    snr = get_protocol(protocol).snr(direct * p, to_relay * p, problem.gain_rd * q)
+
+    figure = Figure(figsize=(9, 8.5), layout="constrained")
+    gain_axes, *bar_axes = figure.subplots(4, sharex=True, height_ratios=(1.4, 1, 1, 1))
+    colours = _source_colours(problem.sources)
+    _draw_gains(gain_axes, problem, owner, colours)
+    heights = {
+        "Source power": p,
+        "Relay power": q,
+        "Rate (bit/s/Hz)": np.log1p(snr) / (2 * math.log(2)),
+    }
+    for axes, (label, values) in zip(bar_axes, heights.items(), strict=True):
+        _draw_bars(axes, values, colours[owner])
+        axes.set_ylabel(label)
+    bar_axes[-1].axhline(
+        solution.sum_rate, color="black", linestyle="--", linewidth=1, label="mean: the sum rate"
+    )
+    bar_axes[-1].legend(loc="lower right", bbox_to_anchor=(1, 0.97), frameon=False, borderpad=0)
+    bar_axes[-1].set(xlabel="Subcarrier", xlim=(-0.6, problem.subcarriers - 0.4))
+    bar_axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    _draw_key(figure, solution, colours)
+    for axes in (gain_axes, *bar_axes):
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.align_ylabels([gain_axes, *bar_axes])
+    figure.suptitle(
+        f"{protocol.upper()}, {method}, realisation {index}: sum rate {solution.sum_rate:#.4g} bit/s/Hz"
+    )
+    return figure
+
+
+def _source_colours(sources: int) -> np.ndarray:
+    from matplotlib import colormaps, colors
+
+    if sources <= len(_COLOURS):
+        return colors.to_rgba_array(_COLOURS[:sources])
+    return colormaps["turbo"](np.linspace(0, 1, sources))
+
+
+def _draw_gains(axes: Any, problem: Problem, owner: Any, colours: np.ndarray) -> None:
+    carriers = np.arange(problem.subcarriers)
+
+    def curve(gain: Any, **style: Any) -> None:
+        decibels = 10 * np.log10(np.where(gain > 0, gain, np.nan))
+        axes.stairs(decibels, np.arange(problem.subcarriers + 1) - 0.5, baseline=None, **style)
+
+    if problem.sources <= _MAX_GAIN_CURVES:
+        for direct, to_relay, colour in zip(problem.gain_sd, problem.gain_sr, colours, strict=True):
+            curve(direct, color=colour, linewidth=1.3)
+            curve(to_relay, color=colour, linewidth=1.1, linestyle=":")
+        whose, colour = "source", "0.4"
+    else:
+        whose, colour = "owner", "#0072B2"
+        curve(problem.gain_sd[owner, carriers], color=colour, linewidth=1.3)
+        curve(problem.gain_sr[owner, carriers], color=colour, linewidth=1.1, linestyle=":")
+    axes.plot([], color=colour, label=f"{whose} to destination")
+    axes.plot([], color=colour, linestyle=":", label=f"{whose} to relay")
+    curve(problem.gain_rd, color="black", linewidth=0.7, label="relay to destination")
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 0.97), ncols=3, frameon=False)
+    axes.set_ylabel("Gain over noise (dB)")
+
+
+def _draw_bars(axes: Any, heights: Any, colours: np.ndarray) -> None:
+    """One collection, since a patch for each of thousands of subcarriers takes seconds."""
+    from matplotlib.collections import PolyCollection
+
+    half_width = 0.42 if len(heights) <= 128 else 0.5
+    x = np.arange(len(heights))[:, None] + half_width * np.array([-1, -1, 1, 1])
+    y = heights[:, None] * np.array([0, 1, 1, 0])
+    axes.add_collection(PolyCollection(list(np.stack([x, y], -1)), facecolors=colours, linewidths=0))
+    axes.set_ylim(0, 1.08 * heights.max() or 1)
+
+
+def _draw_key(figure: Any, solution: Solution, colours: np.ndarray) -> None:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import ListedColormap, Normalize
+    from matplotlib.patches import Patch
+    from matplotlib.ticker import MaxNLocator
+
+    if len(colours) > len(_COLOURS):
+        scale = ScalarMappable(Normalize(-0.5, len(colours) - 0.5), ListedColormap(colours))
+        figure.colorbar(scale, ax=figure.axes[1:], label="Owner", aspect=40, ticks=MaxNLocator(integer=True))
+        return
+    patches = [
+        Patch(color=colour, label=f"source {k}: {rate:#.3g} bit/s/Hz")
+        for k, (colour, rate) in enumerate(zip(colours, solution.user_rates, strict=True))
+    ]
+    figure.legend(handles=patches, loc="outside lower center", ncols=min(len(patches), 4), frameon=False)

@@ -1,0 +1,229 @@
+"""`marc-jax solve`."""
+
+import dataclasses
+import json
+import math
+import os
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+from typer import Argument, Option
+
+from marc_jax.carriers.random import Random
+from marc_jax.cli.picture import check_picture_path, save_picture
+from marc_jax.cli.problems import allow_precision, build_scenario, in_precision
+from marc_jax.cli.table import result_rows, speed_rows
+from marc_jax.cli.terminal import inform, print_rows
+from marc_jax.cli.values import assignments, count, literal, numbers, refuse_unused
+from marc_jax.devices import describe_devices, enable_compilation_cache, select_devices
+from marc_jax.io import load_problem, save_solution
+from marc_jax.io.results import check_result_path
+from marc_jax.problem import Problem, Solution
+from marc_jax.protocols import get_protocol
+from marc_jax.solve import Method, get_method, solve, upper_bound
+from marc_jax.two_stage import TwoStage
+from marc_jax.validation import check_count, known_name
+
+_REALISATIONS = 1000
+# Random carriers must not reuse the channels' random numbers. Sweeps use the same stream.
+_CARRIER_STREAM = 2**32 - 1
+
+
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return Option(*names, metavar=metavar, help=text)
+
+
+def solve_command(
+    file: Annotated[
+        Path | None,
+        Argument(metavar="FILE", help="A .npz, .mat or HDF5 problem. Default: sample a scenario."),
+    ] = None,
+    protocol: Annotated[str, _option("P", "af, ndf, adf, cf or direct.")] = "af",
+    method: Annotated[
+        str, _option("M", "dual, gradient, exhaustive, or random|greedy|hungarian + equal|separate|joint.")
+    ] = "dual",
+    option: Annotated[list[str] | None, _option("NAME=VALUE", "A method's option. Repeatable.")] = None,
+    precision: Annotated[
+        str | None, _option("TYPE", "float32 or float64. Default: the file's, or float32.")
+    ] = None,
+    device: Annotated[str, _option("NAME", "auto, cpu, gpu, or one device such as gpu:1.")] = "auto",
+    bound: Annotated[bool, Option(help="Also run dual, for another method's gap to the upper bound.")] = True,
+    repeat: Annotated[
+        int, _option("COUNT", "Solve this many times more, to time it without compilation.")
+    ] = 0,
+    out: Annotated[Path | None, _option("RESULT", "Save the result as .npz or .mat.")] = None,
+    history: Annotated[bool, Option("--history", help="Save the objective at each iteration too.")] = False,
+    plot: Annotated[Path | None, _option("PICTURE", "Draw one allocation as .png, .pdf or .svg.")] = None,
+    plot_index: Annotated[int | None, _option("I", "The realisation to draw. Default: 0.")] = None,
+    seed: Annotated[int | None, _option("S", "For the channels and for random carriers. Default: 0.")] = None,
+    source_budget: Annotated[
+        str | None, _option("X[,X...]", "The sources' total power, or each one's.")
+    ] = None,
+    relay_budget: Annotated[float | None, _option("X", "The relay's total power.")] = None,
+    weights: Annotated[str | None, _option("X,X...", "Each source's weight in the objective.")] = None,
+    sources: Annotated[int | None, _option("K", "Scenario: the number of sources. Default: 2.")] = None,
+    subcarriers: Annotated[
+        int | None, _option("N", "Scenario: the number of subcarriers. Default: 4.")
+    ] = None,
+    realisations: Annotated[
+        str | None,
+        _option(
+            "COUNT",
+            f"Scenario: how many to draw. Default: {_REALISATIONS}.",
+            "--realisations",
+            "--realizations",
+        ),
+    ] = None,
+    snr_db: Annotated[float | None, _option("X", "Scenario: the direct link's mean SNR. Default: 0.")] = None,
+    relay_position: Annotated[
+        float | None, _option("X", "Scenario: 0 is at the sources and 1 at the destination. Default: 0.5.")
+    ] = None,
+    delay_profile: Annotated[
+        str | None, _option("NAME", "Scenario: tdl-a, tdl-b or tdl-c. Default: independent subcarriers.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None, _option("FIELD=VALUE", "Scenario: any other field. Repeatable.", "--set")
+    ] = None,
+    axes: Annotated[
+        str | None,
+        _option("ORDER", "File: the order of gain_sd's axes, such as KNB (B counts realisations)."),
+    ] = None,
+    var: Annotated[
+        list[str] | None, _option("FIELD=NAME", "File: the variable that holds a field. Repeatable.")
+    ] = None,
+    struct: Annotated[str | None, _option("NAME", "File: the struct or group to look in.")] = None,
+    noise_power: Annotated[float | None, _option("X", "File: the noise power on each subcarrier.")] = None,
+    gains_in_db: Annotated[bool, Option("--gains-in-db", help="File: the gains are in dB.")] = False,
+    budgets_in_dbm: Annotated[bool, Option("--budgets-in-dbm", help="File: the budgets are in dBm.")] = False,
+    noise_in_dbm: Annotated[bool, Option("--noise-in-dbm", help="File: the noise power is in dBm.")] = False,
+    nan_as_dead: Annotated[bool, Option("--nan-as-dead", help="File: NaN marks a dead subcarrier.")] = False,
+    max_gib: Annotated[float | None, _option("X", "File: the most it may unpack to. Default: 4.")] = None,
+) -> None:
+    """Allocate subcarriers and power for a problem file or a sampled scenario."""
+    protocol = get_protocol(protocol).name
+    chosen = get_method(
+        method, {name: literal(text) for name, text in assignments("--option", option).items()}
+    )
+    precision = None if precision is None else known_name("precision", precision, ("float32", "float64"))
+    budgets: dict[str, Any] = {
+        "source_budget": None if source_budget is None else numbers("source_budget", source_budget),
+        "relay_budget": relay_budget,
+        "weights": None if weights is None else numbers("weights", weights),
+    }
+    scenario_flags = {
+        "sources": sources,
+        "subcarriers": subcarriers,
+        "snr_db": snr_db,
+        "relay_position": relay_position,
+        "delay_profile": delay_profile,
+    }
+    file_flags: dict[str, Any] = {
+        "axes": axes,
+        "struct": struct,
+        "noise_power": noise_power,
+        "gains_in_db": gains_in_db,
+        "budgets_in_dbm": budgets_in_dbm,
+        "noise_in_dbm": noise_in_dbm,
+        "nan_as_dead": nan_as_dead,
+        "max_gib": max_gib,
+    }
+    is_random = isinstance(chosen, TwoStage) and isinstance(chosen.carriers, Random)
+    if file is None:
+        refuse_unused(file_flags | {"var": var or None}, "it is for a problem file, and none is given")
+    else:
+        sampling = scenario_flags | {"realisations": realisations, "set": settings or None}
+        refuse_unused(sampling, "it is for a sampled scenario, and a file is given")
+        if not is_random:
+            refuse_unused({"seed": seed}, f"neither a file nor {chosen.name} is random")
+    if out is None:
+        refuse_unused({"history": history}, "the history goes into the result file, so give --out too")
+    if plot is None:
+        refuse_unused({"plot_index": plot_index}, "it chooses what --plot draws")
+    seed, plot_index = seed or 0, plot_index or 0
+    check_count("--seed", seed, least=0, most=2**32 - 1)
+    check_count("--repeat", repeat, least=0)
+    _check_targets(file, out, plot)
+
+    devices = select_devices(device)
+    enable_compilation_cache()
+    details: dict[str, Any] = {"protocol": protocol, "method": chosen.name, "method_options": repr(chosen)}
+    if file is None or is_random:
+        details["seed"] = seed
+    with jax.default_device(devices[0]):
+        if file is None:
+            scenario = build_scenario(scenario_flags | budgets, assignments("--set", settings))
+            chosen.check_size(scenario.sources, scenario.subcarriers)
+            draws = _REALISATIONS if realisations is None else count("realisations", realisations)
+            allow_precision(precision or "float32")
+            problem = scenario.sample(jax.random.key(seed), draws, dtype=precision or "float32")
+            origin = f"sampled scenario, seed {seed}"
+            details["scenario"] = json.dumps(dataclasses.asdict(scenario))
+        else:
+            given = {name: value for name, value in file_flags.items() if value is not None}
+            problem = load_problem(file, names=assignments("--var", var), **budgets, **given)
+            problem = problem if precision is None else in_precision(problem, precision)
+            allow_precision(problem.gain_sd.dtype)
+            origin = str(file)
+        total = math.prod(problem.batch_shape)
+        check_count("--plot-index", plot_index, least=0, most=total - 1)
+        if out is not None:
+            check_result_path(out, problem.gain_rd.nbytes)
+
+        key = jax.random.key(seed) if is_random else None
+        if key is not None and file is None:
+            key = jax.random.fold_in(key, np.uint32(_CARRIER_STREAM))
+        if device.strip().lower() == "auto" and devices[0].platform == "cpu":
+            inform("no GPU found; running on the CPU")
+        solution, seconds = _timed_solves(1 + repeat, problem, protocol, chosen, key, history, devices)
+        # The bound of `joint` covers its own owners only.
+        global_bound = None if isinstance(chosen, TwoStage) else solution.upper_bound
+        if global_bound is None and bound:
+            global_bound = upper_bound(problem, protocol, devices=devices)
+
+    sizes = f"K = {problem.sources}, N = {problem.subcarriers}, {total:,} realisation{'s' * (total != 1)}"
+    rows = [
+        ("problem", f"{origin}: {sizes}, {problem.gain_sd.dtype}"),
+        ("protocol", protocol),
+        ("method", chosen.name),
+        *result_rows(problem, solution, global_bound),
+        ("device", describe_devices(devices)),
+        *speed_rows(total, seconds),
+    ]
+    # Neither a full disk nor a closed pipe should cost the other output.
+    try:
+        if out is not None:
+            save_solution(
+                out, solution, details | ({} if global_bound is None else {"global_bound": global_bound})
+            )
+            inform(f"wrote {out}")
+        if plot is not None:
+            save_picture(plot, problem, solution, protocol, chosen.name, plot_index)
+            inform(f"wrote {plot}")
+    finally:
+        print_rows(rows)
+
+
+def _check_targets(file: Path | None, out: Path | None, plot: Path | None) -> None:
+    for target in (out, plot):
+        if file and target and target.exists() and os.path.samefile(file, target):
+            raise ValueError(f"{target} is the input file, which is never replaced; choose another name")
+    if out is not None:
+        check_result_path(out)
+    if plot is not None:
+        check_picture_path(plot)
+
+
+def _timed_solves(
+    times: int, problem: Problem, protocol: str, method: Method, key: Any, history: bool, devices: list[Any]
+) -> tuple[Solution, list[float]]:
+    jax.block_until_ready(problem)
+    seconds = []
+    for _ in range(times):
+        started = time.perf_counter()
+        solution = solve(problem, protocol, method, key=key, history=history, devices=devices)
+        jax.block_until_ready(solution)
+        seconds.append(time.perf_counter() - started)
+    return solution, seconds

@@ -1,0 +1,181 @@
+"""Working out which axis of a file's arrays counts sources (K), subcarriers (N) and realisations (B)."""
+
+import dataclasses
+import itertools
+import math
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from marc_jax.io.variables import shape_text
+
+Shape = tuple[int, ...]
+
+# The kinds of axis that a field may span, the fullest first. Links have one choice.
+_SPANS = {
+    "sd": ("BKN",),
+    "sr": ("BKN",),
+    "rd": ("BN",),
+    "source_budget": ("BK", "K", ""),
+    "weights": ("BK", "K", ""),
+    "relay_budget": ("B", ""),
+    "noise_power": ("BN", "N", "B", ""),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """A letter for each axis of the source-destination array. Other arrays drop the axes they lack."""
+
+    letters: str
+    shape: Shape
+    from_matlab: bool
+
+    @property
+    def sources(self) -> int:
+        return self.shape[self.letters.index("K")]
+
+    @property
+    def subcarriers(self) -> int:
+        return self.shape[self.letters.index("N")]
+
+    def describe(self) -> str:
+        batch = math.prod(self._stored("B"))
+        return f"{self.letters} (K = {self.sources}, N = {self.subcarriers}, batch of {batch})"
+
+    def misfit(self, shapes: Mapping[str, Shape]) -> str | None:
+        """What is wrong with the first array that does not fit, if any."""
+        for field, shape in shapes.items():
+            if self._broadcasts(field, shape):
+                continue
+            spans = self._fitting_spans(field, shape)
+            if not spans:
+                options = dict.fromkeys(shape_text(self._stored(span)) for span in _spans(field))
+                return f"{field} is {shape_text(shape)} where {' or '.join(options)} is expected"
+            if spans == ["N", "B"]:
+                return (
+                    f"{field} could be one value a subcarrier or one a realisation; "
+                    f"store it as {shape_text(self._stored('BN'))}"
+                )
+        return None
+
+    def arrange(self, field: str, array: np.ndarray) -> np.ndarray:
+        """`array` with its axes as `Problem` takes them."""
+        if self._broadcasts(field, array.shape):
+            return array
+        span, full = self._fitting_spans(field, array.shape)[0], _spans(field)[0]
+        axes = [axis for axis in zip(self.letters, self.shape, strict=True) if axis[0] in full]
+        array = array.reshape([size if letter in span else 1 for letter, size in axes])
+        return array.transpose(sorted(range(len(axes)), key=lambda axis: "BKN".index(axes[axis][0])))
+
+    def _stored(self, span: str) -> Shape:
+        return tuple(size for letter, size in zip(self.letters, self.shape, strict=True) if letter in span)
+
+    def _fitting_spans(self, field: str, shape: Shape) -> list[str]:
+        # MATLAB adds and drops axes of length 1, so they say nothing.
+        return [span for span in _spans(field) if _squeezed(self._stored(span)) == _squeezed(shape)]
+
+    def _broadcasts(self, field: str, shape: Shape) -> bool:
+        """Whether `Problem` takes the array as it is, so that a NumPy file means the same as the call."""
+        if self.from_matlab or not self.letters.endswith("KN") or len(_spans(field)) == 1:
+            return False
+        full = self._stored(_spans(field)[0])
+        return len(shape) <= len(full) and all(
+            a in (1, b) for a, b in zip(shape[::-1], full[::-1], strict=False)
+        )
+
+    def long_axis(self, letter: str) -> int | None:
+        axis = self.letters.index(letter)
+        return axis if self.shape[axis] > 1 else None
+
+
+def choose_layout(shapes: Mapping[str, Shape], axes: str | None, from_matlab: bool) -> Layout:
+    """The layout that `axes` states, or else the one that the shapes leave no doubt about."""
+    first, shape = next(iter(shapes.items()))
+    if len(shape) < 2:
+        raise ValueError(
+            f"{first} is {shape_text(shape)}; it needs an axis of sources and one of subcarriers"
+        )
+    every = [Layout(letters, shape, from_matlab) for letters in _orders(len(shape))]
+    fitting = _distinct([layout for layout in every if layout.misfit(shapes) is None])
+    stated = every[:1] if axes is None else _stated(axes, first, shape, from_matlab)
+    if axes is None and from_matlab and fitting:
+        return _matlab_layout(fitting, first)
+    for layout in stated:
+        if layout.misfit(shapes) is None:
+            return layout
+    advice = f" If the axes are in another order, {_request(fitting)}" if fitting else ""
+    raise ValueError(
+        f"{stated[0].misfit(shapes)}, with {first} {shape_text(shape)} read as {stated[0].describe()}."
+        + advice
+    )
+
+
+def _matlab_layout(fitting: list[Layout], first: str) -> Layout:
+    """MATLAB has no customary order, so the shapes must tell.
+
+    They seldom tell N from B. For that alone the usual orders are assumed, and only where the sizes in the
+    warning would show a wrong guess.
+    """
+    best = fitting[0]
+    rivals = [layout for layout in fitting[1:] if layout.subcarriers > 1 or best.subcarriers == 1]
+    usual = best.letters.endswith("KN") or best.letters.startswith("KN")
+    for rival in rivals:
+        if not usual or rival.long_axis("K") != best.long_axis("K") or rival.subcarriers == best.subcarriers:
+            raise ValueError(
+                f"the axis order of {first} ({shape_text(best.shape)}) is ambiguous; "
+                + _request([best, *rivals])
+            )
+    if rivals or not usual:
+        otherwise = f"; if that is wrong, {_request(rivals)}" if rivals else ""
+        warnings.warn(
+            f"{first} ({shape_text(best.shape)}) is read as {best.describe()}{otherwise}", stacklevel=4
+        )
+    return best
+
+
+def _request(layouts: list[Layout]) -> str:
+    return f"state it with --axes: {' or '.join(layout.describe() for layout in layouts[:6])}"
+
+
+def _orders(count: int) -> list[str]:
+    """Every order of `count` axes: `Problem`'s own first, then the batch last."""
+    batch = "B" * (count - 2)
+    others = (
+        "".join({k: "K", n: "N"}.get(axis, "B") for axis in range(count))
+        for k, n in itertools.permutations(range(count), 2)
+    )
+    return list(dict.fromkeys([f"{batch}KN", f"KN{batch}", *others]))
+
+
+def _distinct(layouts: list[Layout]) -> list[Layout]:
+    """One of each group that differs only in axes of length 1."""
+    groups: dict[tuple[int | None, int | None], Layout] = {}
+    for layout in layouts:
+        groups.setdefault((layout.long_axis("K"), layout.long_axis("N")), layout)
+    return list(groups.values())
+
+
+def _stated(axes: str, first: str, shape: Shape, from_matlab: bool) -> list[Layout]:
+    letters = axes.upper().replace(",", "").replace(" ", "")
+    if sorted(letters.replace("B", "")) != ["K", "N"]:
+        raise ValueError(
+            f"axes is {axes!r}; expected the letters K (sources), N (subcarriers) and B (realisations) "
+            f"in the order of {first}'s axes, such as KNB"
+        )
+    spelt = letters.replace("B", "B" * (len(shape) - 2)) if letters.count("B") == 1 else letters
+    layouts = [Layout(spelt, shape, from_matlab)] if len(spelt) == len(shape) else []
+    if from_matlab and len(letters) > len(shape):
+        layouts.append(Layout(letters, shape + (1,) * (len(letters) - len(shape)), from_matlab))
+    if not layouts:
+        raise ValueError(f"axes {axes!r} names {len(letters)} axes, but {first} is {shape_text(shape)}")
+    return layouts
+
+
+def _spans(field: str) -> tuple[str, ...]:
+    return _SPANS[field.removeprefix("gain_").removeprefix("h_")]
+
+
+def _squeezed(shape: Shape) -> Shape:
+    return tuple(size for size in shape if size != 1)

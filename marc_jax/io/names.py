@@ -1,0 +1,134 @@
+"""Finding which variable of a file holds which of a problem's arguments."""
+
+import warnings
+from collections.abc import Collection, Mapping
+
+from marc_jax.io.variables import Variable
+from marc_jax.validation import known_name
+
+GAINS = ("gain_sd", "gain_sr", "gain_rd")
+COEFFICIENTS = ("h_sd", "h_sr", "h_rd")
+BUDGETS = ("source_budget", "relay_budget")
+FIELDS = (*GAINS, *COEFFICIENTS, *BUDGETS, "noise_power", "weights")
+
+_MAX_LISTED = 40
+
+
+def find_fields(
+    variables: Mapping[str, Variable], names: Mapping[str, str], struct: str | None, given: Collection[str]
+) -> dict[str, str]:
+    """The variable for each field, the three links first. `given` fields have values from elsewhere."""
+    named = {known_name("field", field, FIELDS): _named(variables, name) for field, name in names.items()}
+    if twice := sorted(named.keys() & set(given)):
+        raise ValueError(f"{twice[0]} is given both as a value and as a variable's name")
+    matches = {field: _matches(variables, field, struct) for field in FIELDS}
+    matches |= {field: [name] for field, name in named.items()}
+    links = _link_fields(named, matches)
+    needed = [*links, *BUDGETS, *(["noise_power"] if links == COEFFICIENTS or "noise_power" in named else [])]
+    needed = [field for field in needed if field not in given]
+    if missing := [field for field in needed if not matches[field]]:
+        raise ValueError(
+            f"no variable is named {', '.join(missing)}. The file holds {_listing(variables)}. Needed are "
+            "gain_sd and gain_sr [..., K, N] and gain_rd [..., N], or complex h_sd, h_sr and h_rd with "
+            "noise_power; and source_budget and relay_budget. Name other variables with --var FIELD=NAME, "
+            "or give values with --source-budget, --relay-budget and --noise-power"
+        )
+    found = {field: _only(field, matches[field]) for field in needed}
+
+    # An optional field counts only beside the others: `network.weights` belongs to something else.
+    homes = {"", *(_parent(name) for name in found.values())}
+    weights, noise = (
+        [name for name in matches[field] if field in named or _parent(name) in homes]
+        for field in ("weights", "noise_power")
+    )
+    if "weights" not in given:
+        weights = [name for name in weights if 0 not in variables[name].shape]
+        if weights:
+            found["weights"] = _only("weights", weights)
+        elif unused := [
+            name for name in variables if "weight" in _key(name) and 0 not in variables[name].shape
+        ]:
+            warnings.warn(
+                f"all weights are 1; to use {unused[0]}, pass --var weights={unused[0]}", stacklevel=3
+            )
+    if noise and "noise_power" not in (*found, *given) and not _is_one(variables[noise[0]]):
+        raise ValueError(
+            f"the file holds {noise[0]} beside the gains, which may or may not be divided by it already. "
+            f"Pass --noise-power 1 if they are, or --var noise_power={noise[0]} to divide them"
+        )
+    for field, name in found.items():
+        if not variables[name].numeric:
+            raise ValueError(
+                f"{field} must be an array of numbers, but {name} is: {variables[name].describe()}"
+            )
+    return found
+
+
+def holds_problem(variables: Mapping[str, Variable]) -> bool:
+    return any(_key(name) in map(_key, (*GAINS, *COEFFICIENTS)) for name in variables)
+
+
+def _link_fields(named: Mapping[str, str], matches: Mapping[str, list[str]]) -> tuple[str, ...]:
+    chosen = [links for links in (GAINS, COEFFICIENTS) if named.keys() & set(links)]
+    if len(chosen) == 2:
+        raise ValueError("name either gain_sd, gain_sr and gain_rd, or h_sd, h_sr and h_rd, not some of each")
+    if chosen:
+        return chosen[0]
+    gains, coefficients = (sum(bool(matches[field]) for field in links) for links in (GAINS, COEFFICIENTS))
+    if gains == coefficients == 3:
+        raise ValueError(
+            "the file holds both gains and coefficients; choose with "
+            f"--var gain_sd={matches['gain_sd'][0]} or --var h_sd={matches['h_sd'][0]}"
+        )
+    return COEFFICIENTS if coefficients > gains else GAINS
+
+
+def _matches(variables: Mapping[str, Variable], field: str, struct: str | None) -> list[str]:
+    matches = [name for name in variables if _key(name) == _key(field)]
+    if struct is None:
+        return matches
+    prefix = _dotted(struct) + "."
+    if not any(name.startswith(prefix) for name in variables):
+        raise ValueError(f"there is no struct or group {struct!r}. The file holds {_listing(variables)}")
+    return [name for name in matches if name.startswith(prefix)] or [n for n in matches if not _parent(n)]
+
+
+def _named(variables: Mapping[str, Variable], name: str) -> str:
+    if _dotted(name) in variables:
+        return _dotted(name)
+    matches = [other for other in variables if f".{other}".lower().endswith(f".{_dotted(name)}".lower())]
+    if len(matches) != 1:
+        raise ValueError(f"no single variable is named {name!r}. The file holds {_listing(variables)}")
+    return matches[0]
+
+
+def _only(field: str, matches: list[str]) -> str:
+    if len(matches) > 1:
+        raise ValueError(
+            f"{field} could be {' or '.join(matches[:_MAX_LISTED])}; "
+            f"choose with --var {field}=NAME or --struct"
+        )
+    return matches[0]
+
+
+def _is_one(variable: Variable) -> bool:
+    return variable.numeric and set(variable.shape) <= {1} and variable.read().item() == 1
+
+
+def _listing(variables: Mapping[str, Variable]) -> str:
+    entries = [f"{name} ({variable.describe()})" for name, variable in variables.items()]
+    more = f" and {len(entries) - _MAX_LISTED:,} more" if len(entries) > _MAX_LISTED else ""
+    return ", ".join(entries[:_MAX_LISTED]) + more if entries else "no variables"
+
+
+def _dotted(name: str) -> str:
+    return name.strip("/").replace("/", ".")
+
+
+def _parent(name: str) -> str:
+    return name.rpartition(".")[0]
+
+
+def _key(name: str) -> str:
+    """The same for `gain_sd`, `Gain_SD` and `channels.gainSD`."""
+    return name.rpartition(".")[2].replace("_", "").lower()

@@ -1,0 +1,92 @@
+"""What a file holds, described before it is unpacked."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NoReturn
+
+import numpy as np
+
+MAX_GIB = 4.0
+
+
+class FileError(ValueError):
+    """A refusal that already names its cause, unlike whatever a library raises on a damaged file."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Variable:
+    """One entry of a file. `shape` is what the program that saved it showed."""
+
+    shape: tuple[int, ...]
+    kind: str
+    read: Callable[[], np.ndarray]
+    nbytes: int = 0
+    numeric: bool = False
+    from_matlab: bool = False
+
+    def describe(self) -> str:
+        return f"{shape_text(self.shape)} {self.kind}" if self.shape else self.kind
+
+
+def shape_text(shape: tuple[int, ...]) -> str:
+    return "x".join(map(str, shape)) or "scalar"
+
+
+def array_variable(
+    shape: tuple[int, ...], dtype: np.dtype, read: Callable[[], np.ndarray], from_matlab: bool = False
+) -> Variable:
+    if dtype.kind in "SUb":
+        return Variable(
+            shape, "bool" if dtype.kind == "b" else "text", read, math.prod(shape) * dtype.itemsize
+        )
+    parts = _complex_parts(dtype)
+    if parts is None and dtype.kind not in "iufc":
+        return unreadable(
+            shape, "Python objects, which are never unpickled" if dtype.hasobject else str(dtype)
+        )
+    working = (
+        np.result_type(_working_dtype(dtype[parts[0]]), np.complex64) if parts else _working_dtype(dtype)
+    )
+
+    def numbers() -> np.ndarray:
+        stored = np.asarray(read())
+        if parts is None:
+            return stored.astype(working, copy=False)
+        joined = np.empty(stored.shape, working)
+        joined.real, joined.imag = stored[parts[0]], stored[parts[1]]
+        return joined
+
+    kind = working.name if parts else dtype.name
+    return Variable(shape, kind, numbers, math.prod(shape) * working.itemsize, True, from_matlab)
+
+
+def unreadable(shape: tuple[int, ...], kind: str) -> Variable:
+    def refuse() -> NoReturn:
+        raise FileError(f"cannot read {kind}")
+
+    return Variable(shape, kind, refuse)
+
+
+def check_unpacked_size(nbytes: int, max_gib: float) -> None:
+    if nbytes > max_gib * 2**30:
+        raise FileError(
+            f"it unpacks to {nbytes / 2**30:,.4g} GiB, above the limit of {max_gib:g} GiB. "
+            "Split it, or raise the limit with --max-gib (max_gib in Python)"
+        )
+
+
+def _complex_parts(dtype: np.dtype) -> tuple[str, str] | None:
+    """The fields of a compound complex number, found by name since their order varies."""
+    fields = {name.lower(): name for name in dtype.names or ()}
+    for real, imaginary in (("real", "imag"), ("re", "im"), ("r", "i")):
+        if set(fields) == {real, imaginary} and all(dtype[name].kind in "iuf" for name in fields.values()):
+            return fields[real], fields[imaginary]
+    return None
+
+
+def _working_dtype(dtype: np.dtype) -> np.dtype:
+    """Single or double precision in this machine's byte order. Integers become double."""
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
