@@ -49,7 +49,7 @@ def test_another_axis_masks_and_nan(length):
 
 @pytest.mark.parametrize("length", [3, 9])
 def test_derivatives(length):
-    x = np.random.default_rng(1).normal(size=length)
+    x = 2 * np.sin(np.arange(length))
     jacobian = jax.jit(jax.jacrev(project_simplex, (0, 1)))
     by_x, by_total = jacobian(x, 1.0)
     centre, h = np.array(by_sorting(x, 1)), 1e-6

@@ -17,7 +17,7 @@ _BURST = 8
 _SHARE_STEP = 0.1
 _LENGTHEN, _SHORTEN = 1.2, 0.5
 _NEW_SUBGRADIENT = 0.25
-# At zero power the slope is the gain itself, 1e6 at 60 dB. Uncapped, one such entry would take a whole budget.
+# At zero power the slope is the gain itself, 1e6 at 60 dB. Uncapped, one entry would take a whole budget.
 _STEEPEST = 10.0
 # A DF relay's price can be 0. No node's unit falls below this part of the mean.
 _LEAST_PRICE = 0.25

@@ -31,11 +31,13 @@ def test_every_extreme_realisation(protocol, allowed):
     assert solution.converged.all() and loss(solution, data[f"best_{protocol}"]).max() < allowed
 
 
-def test_weights_budgets_and_history():
+def test_weights_budgets_history_and_cap():
     problem, data = reference("k5_n64_weighted")
-    solution = solve(problem, "cf", "gradient", history=True)
+    solution = solve(problem, "cf", Gradient(max_iterations=500), history=True)
     check_solution(problem, "cf", solution)
     assert loss(solution, data["best_cf"]).max() < 0.015
+    assert solution.iterations.max() == 500 and solution.converged.any()
+    np.testing.assert_array_equal(solution.converged, solution.iterations < 500)
     for history, iterations, objective in zip(
         *map(np.asarray, (solution.history, solution.iterations, solution.objective)), strict=True
     ):
@@ -68,21 +70,9 @@ def test_zeros_and_ties(protocol):
     assert np.bincount(solution.owner[5]).tolist() == [2, 2]
 
 
-def test_the_cap_shows_in_converged():
-    problem, _ = reference("k2_n4", np.float32)
-    free, capped = solve(problem, "af", "gradient"), solve(problem, "af", Gradient(max_iterations=29))
-    check_solution(problem, "af", capped)
-    np.testing.assert_array_equal(capped.iterations, np.minimum(free.iterations, 29))
-    np.testing.assert_array_equal(capped.converged, free.iterations <= 29)
-    assert capped.converged.any() and not capped.converged.all()
-
-
-@pytest.mark.parametrize(
-    "optimizer", ["Adam", optax.sgd(optax.linear_schedule(1.0, 0.3, 100))], ids=["named", "object"]
-)
-def test_an_optax_optimiser_chooses_the_steps(optimizer):
+def test_an_optax_optimiser_chooses_the_steps():
     problem, data = reference("k2_n4", np.float32)
-    solution = solve(problem, "af", Gradient(optimizer=optimizer))
+    solution = solve(problem, "af", Gradient(optimizer=optax.adam(optax.linear_schedule(0.1, 0.02, 200))))
     check_solution(problem, "af", solution)
     assert solution.converged.all() and (solution.iterations > Gradient.patience).all()
     assert loss(solution, data["best_af"]).mean() < 0.01

@@ -1,0 +1,45 @@
+"""Resident memory of this process. Figures are None where the system does not give them."""
+
+import ctypes
+import mmap
+import threading
+from collections.abc import Callable
+from pathlib import Path
+
+_STATM = Path("/proc/self/statm")
+_STATUS = Path("/proc/self/status")
+
+
+def process_peak() -> int | None:
+    """The most bytes ever resident, the libraries and the compiler included."""
+    lines = _STATUS.read_text().splitlines() if _STATUS.exists() else []
+    return next((1024 * int(line.split()[1]) for line in lines if line.startswith("VmHWM")), None)
+
+
+def growth_during(work: Callable[[], object]) -> int | None:
+    """Run `work`, and return how many bytes the process grew at most, sampled every 2 ms."""
+    if not _STATM.exists():
+        work()
+        return None
+    # Otherwise the work would reuse freed pages, and seem to need none.
+    getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)
+    samples, finished = [_resident()], threading.Event()
+
+    def watch() -> None:
+        while not finished.wait(0.002):
+            samples.append(_resident())
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        result = work()
+        samples.append(_resident())
+        del result
+    finally:
+        finished.set()
+        watcher.join()
+    return max(samples) - samples[0]
+
+
+def _resident() -> int:
+    return int(_STATM.read_text().split()[1]) * mmap.PAGESIZE
