@@ -1,0 +1,166 @@
+"""Cutting a sweep into chunks, and solving one."""
+
+import dataclasses
+import functools
+import importlib.metadata
+import itertools
+import platform
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import marc_jax
+from marc_jax.channels import Scenario
+from marc_jax.solve import TwoStage, get_method, solve, upper_bound
+from marc_jax.sweep.config import SweepConfig, scenario_at, use_precision
+
+FIELDS = ("sum_rate", "objective", "upper_bound", "user_rates", "iterations", "converged")
+
+# The default chunk holds about this many gains of one link, and at most so many realisations.
+_CHUNK_GAINS = 2**22
+_CHUNK_REALISATIONS = 2**14
+# No realisation has this index, so `random` shares no draws with the channels.
+_METHOD_STREAM = 2**32 - 1
+
+
+class Span(NamedTuple):
+    """Realisations `start` to `stop` of the point with this number."""
+
+    point: int
+    start: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+
+@dataclasses.dataclass(frozen=True)
+class Point:
+    """One combination of axis values. `skipped` says why a method cannot run there."""
+
+    index: tuple[int, ...]
+    scenario: Scenario
+    skipped: dict[str, str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """All that a worker needs for one chunk. A skipped method is None. `batch` is the padded size."""
+
+    span: Span
+    batch: int
+    scenario: Scenario
+    protocols: Sequence[str]
+    methods: Sequence[Any]
+    seed: int
+    precision: str
+    bound: bool
+
+
+class Chunk(NamedTuple):
+    """A task's results, each `[protocol, method, realisation, ...]`, and the libraries that made them."""
+
+    span: Span
+    arrays: dict[str, np.ndarray]
+    versions: dict[str, str]
+
+
+def list_points(config: SweepConfig) -> list[Point]:
+    @functools.cache
+    def skipped(sources: int, subcarriers: int) -> dict[str, str]:
+        reasons = {}
+        for name in config.methods:
+            try:
+                get_method(name, config.options.get(name)).check_size(sources, subcarriers)
+            except ValueError as error:
+                reasons[name] = str(error)
+        return reasons
+
+    points = []
+    for index in itertools.product(*(range(len(values)) for values in config.axes.values())):
+        scenario = scenario_at(config, index)
+        points.append(Point(index, scenario, skipped(scenario.sources, scenario.subcarriers)))
+    return points
+
+
+def list_tasks(
+    config: SweepConfig, points: Sequence[Point], gaps: Iterable[Span], chunk: int | None
+) -> Iterator[Task]:
+    methods = {name: get_method(name, config.options.get(name)) for name in config.methods}
+    for gap in gaps:
+        point = points[gap.point]
+        gains = point.scenario.sources * point.scenario.subcarriers
+        most = chunk or min(_CHUNK_REALISATIONS, max(1, _CHUNK_GAINS // gains))
+        # Equal chunks share one compiled program, and the last needs almost no padding.
+        batch = -(-config.realisations // -(-config.realisations // most))
+        for start in range(gap.start, gap.stop, batch):
+            yield Task(
+                span=Span(gap.point, start, min(start + batch, gap.stop)),
+                batch=batch,
+                scenario=point.scenario,
+                protocols=config.protocols,
+                methods=[None if name in point.skipped else method for name, method in methods.items()],
+                seed=config.seed,
+                precision=config.precision,
+                bound=config.bound,
+            )
+
+
+def solve_chunk(task: Task, devices: Sequence[jax.Device]) -> Chunk:
+    shape = (len(task.protocols), len(task.methods), task.span.size)
+    arrays = {
+        "sum_rate": np.full(shape, np.nan, task.precision),
+        "objective": np.full(shape, np.nan, task.precision),
+        "upper_bound": np.full(shape, np.nan, task.precision),
+        "user_rates": np.full((*shape, task.scenario.sources), np.nan, task.precision),
+        "iterations": np.full(shape, -1, np.int32),
+        "converged": np.zeros(shape, bool),
+    }
+    with use_precision(task.precision), jax.default_device(devices[0]):
+        for row, column, results in _solutions(task, devices):
+            for name, array in arrays.items():
+                if results[name] is not None:
+                    array[row, column] = np.asarray(results[name])[: task.span.size]
+    return Chunk(task.span, arrays, library_versions())
+
+
+def _solutions(task: Task, devices: Sequence[jax.Device]) -> Iterator[tuple[int, int, dict[str, Any]]]:
+    methods = {column: method for column, method in enumerate(task.methods) if method is not None}
+    if not methods:
+        return
+    key = jax.random.key(task.seed)
+    problem = task.scenario.sample(key, task.batch, start=task.span.start, dtype=task.precision)
+    keys = None
+    if any(method.name.startswith("random") for method in methods.values()):
+        keys = _method_keys(key, np.arange(task.span.start, task.span.start + task.batch, dtype=np.uint32))
+    for row, protocol in enumerate(task.protocols):
+        results = {}
+        for column, method in methods.items():
+            results[column] = dict(vars(solve(problem, protocol, method, key=keys, devices=devices)))
+            if isinstance(method, TwoStage):
+                # The bound of `joint` covers only its own assignment.
+                results[column]["upper_bound"] = None
+        unproven = [fields for fields in results.values() if fields["upper_bound"] is None]
+        if task.bound and unproven:
+            proven = [
+                fields["upper_bound"] for fields in results.values() if fields["upper_bound"] is not None
+            ]
+            bound = np.fmin.reduce(proven) if proven else upper_bound(problem, protocol, devices=devices)
+            for fields in unproven:
+                fields["upper_bound"] = bound
+        yield from ((row, column, fields) for column, fields in results.items())
+
+
+@jax.jit
+def _method_keys(key: jax.Array, realisations: jax.Array) -> jax.Array:
+    stream = jax.random.fold_in(key, np.uint32(_METHOD_STREAM))
+    return jax.vmap(lambda i: jax.random.fold_in(stream, i))(realisations)
+
+
+@functools.cache
+def library_versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
+    return {"marc_jax": marc_jax.__version__, "python": platform.python_version(), **libraries}

@@ -1,0 +1,211 @@
+"""What a sweep computes, checked before any work starts."""
+
+import contextlib
+import dataclasses
+import importlib
+import json
+import math
+import numbers
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from marc_jax.channels import Scenario
+from marc_jax.protocols import get_protocol
+from marc_jax.solve import get_method
+from marc_jax.validation import check_count, known_name
+
+MAX_REALISATIONS = 10**9
+MAX_POINTS = 10**5
+MAX_SOLUTIONS = 10**10
+_MAX_NESTING = 4
+
+_SCENARIO_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Scenario) if field.init}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SweepConfig:
+    """A sweep: every protocol and method, at every combination of the axes' values. The keys of the file.
+
+    Attributes:
+        realisations: fading draws at each point.
+        protocols: protocol names.
+        methods: method names.
+        seed: the draws are those of `scenario.sample(jax.random.key(seed), realisations)`.
+        scenario: `Scenario` fields that are the same at every point.
+        axes: `Scenario` fields that vary, each with its values. An axis overrides `scenario`.
+        options: for a name in `methods`, the fields of its method object.
+        precision: "float32" or "float64".
+        bound: also compute `upper_bound` for the methods that do not prove one.
+        outage: the share of realisations below the summary's `outage_rate`.
+        title: the plots' title.
+    """
+
+    realisations: int = 1000
+    protocols: Sequence[str] = ("af",)
+    methods: Sequence[str] = ("dual",)
+    seed: int = 0
+    scenario: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    axes: Mapping[str, Sequence[Any]] = dataclasses.field(default_factory=dict)
+    options: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
+    precision: str = "float32"
+    bound: bool = False
+    outage: float = 0.05
+    title: str = ""
+
+    def __post_init__(self) -> None:
+        scenario = _table("scenario", self.scenario, _SCENARIO_DEFAULTS)
+        axes = _table("axes", self.axes, _SCENARIO_DEFAULTS)
+        methods = _distinct("methods", [_method_name(name) for name in _listed(self.methods)])
+        tidy = {
+            "realisations": _plain("realisations", self.realisations),
+            "protocols": _distinct("protocols", [get_protocol(p).name for p in _listed(self.protocols)]),
+            "methods": methods,
+            "seed": _plain("seed", self.seed),
+            "scenario": {name: _plain(name, value) for name, value in scenario.items()},
+            "axes": {name: _axis(name, values) for name, values in axes.items()},
+            "options": _options(self.options, methods),
+            "precision": known_name("precision", self.precision, ("float32", "float64")),
+            "outage": _plain("outage", self.outage),
+        }
+        for name, value in tidy.items():
+            object.__setattr__(self, name, value)
+        check_count("realisations", self.realisations, most=MAX_REALISATIONS)
+        check_count("seed", self.seed, least=0, most=2**32 - 1)
+        if not isinstance(self.bound, bool):
+            raise ValueError(f"bound must be true or false, got {self.bound!r}")
+        if not isinstance(self.outage, float) or not 0 < self.outage < 1:
+            raise ValueError(f"outage must be a probability between 0 and 1, got {self.outage!r}")
+        if not isinstance(self.title, str):
+            raise ValueError(f"title must be text, got {self.title!r}")
+        points = math.prod(len(values) for values in self.axes.values())
+        check_count("the number of points (combinations of axis values)", points, most=MAX_POINTS)
+        check_count(
+            "the sweep's size (points x protocols x methods x realisations)",
+            points * len(self.protocols) * len(methods) * self.realisations,
+            most=MAX_SOLUTIONS,
+        )
+
+
+def config_from_mapping(mapping: Mapping[str, Any]) -> SweepConfig:
+    keys = [field.name for field in dataclasses.fields(SweepConfig)]
+    for key in mapping:
+        if key in _SCENARIO_DEFAULTS:
+            raise ValueError(f"{key} belongs under [scenario], or with a list of values under [axes]")
+    return SweepConfig(**_table("the config", mapping, keys))
+
+
+def axis_values(config: SweepConfig, index: tuple[int, ...]) -> dict[str, Any]:
+    return {name: values[i] for (name, values), i in zip(config.axes.items(), index, strict=True)}
+
+
+def scenario_at(config: SweepConfig, index: tuple[int, ...]) -> Scenario:
+    """The scenario of the point with the `index`-th value of each axis."""
+    varied = axis_values(config, index)
+    where = ", ".join(f"{name} = {value_text(value)}" for name, value in varied.items())
+    with _located(f"at {where}" if where else "in [scenario]"):
+        scenario = Scenario(**{**config.scenario, **varied})
+        # Sampling refuses values that the precision cannot hold. Tracing it finds them before any work.
+        with use_precision(config.precision):
+            jax.eval_shape(lambda: scenario.sample(jax.random.key(0), 1, dtype=config.precision))
+    return scenario
+
+
+def use_precision(precision: str) -> Any:
+    """A context that holds for one thread, so that the caller's x64 setting neither matters nor changes."""
+    module = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    return module.enable_x64(precision == "float64")
+
+
+def identity(config: SweepConfig) -> dict[str, Any]:
+    """The settings that decide the numbers, in one spelling and as JSON would return them."""
+    settings = dataclasses.asdict(config)
+    del settings["title"], settings["outage"]
+    settings["axes"] = list(config.axes.items())
+    settings["scenario"] = {
+        name: value
+        for name, value in config.scenario.items()
+        if name not in config.axes and value != _SCENARIO_DEFAULTS[name]
+    }
+    return json.loads(json.dumps(settings, sort_keys=True))
+
+
+def value_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+@contextlib.contextmanager
+def _located(where: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{where}: {error}") from None
+
+
+def _table(where: str, table: object, keys: Iterable[str]) -> dict[str, Any]:
+    if not isinstance(table, Mapping):
+        raise ValueError(f"{where} must be a table of keys and values, got {table!r}")
+    top_level = {field.name for field in dataclasses.fields(SweepConfig)} - set(keys)
+    if misplaced := top_level.intersection(table):
+        raise ValueError(f"{min(misplaced)} is under [{where}]; move it above the first [table] line")
+    names = [known_name(f"key in {where}:", key, keys) for key in table]
+    if names:
+        _distinct(where, names)
+    return dict(zip(names, table.values(), strict=True))
+
+
+def _listed(values: Any) -> list[Any]:
+    several = isinstance(values, list | tuple | range) or getattr(values, "ndim", 0) > 0
+    return list(values) if several else [values]
+
+
+def _distinct(name: str, values: list[Any]) -> tuple[Any, ...]:
+    if not values:
+        raise ValueError(f"{name} is empty")
+    seen = set()
+    for value in values:
+        if value in seen:
+            raise ValueError(f"{name} has {value!r} twice")
+        seen.add(value)
+    return tuple(values)
+
+
+def _plain(name: str, value: Any, depth: int = 0) -> Any:
+    """`value` in hashable built-in types, with whole numbers as int, so that 1e4 is a count."""
+    if hasattr(value, "__array__"):
+        value = np.asarray(value).tolist()
+    if isinstance(value, str):
+        return value.strip().lower()
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, numbers.Integral) and abs(int(value)) < 2**63:
+        return int(value)
+    if isinstance(value, float) and math.isfinite(value):
+        return int(value) if value.is_integer() and abs(value) < 2**53 else value
+    if isinstance(value, list | tuple) and depth < _MAX_NESTING:
+        return tuple(_plain(name, entry, depth + 1) for entry in value)
+    raise ValueError(f"{name} must be a finite number, a name or a list of them, got {value!r:.80}")
+
+
+def _axis(name: str, values: Any) -> tuple[Any, ...]:
+    return _distinct(f"the axis {name}", [_plain(name, value) for value in _listed(values)])
+
+
+def _method_name(name: object) -> str:
+    if not isinstance(name, str):
+        raise ValueError(f"methods must be names, got {name!r:.80}; set their options under [options.NAME]")
+    return get_method(name).name
+
+
+def _options(options: object, methods: Sequence[str]) -> dict[str, dict[str, Any]]:
+    tidy = {}
+    for method, table in _table("options", options, methods).items():
+        with _located(f"in the options of {method}"):
+            if not isinstance(table, Mapping):
+                raise ValueError(f"expected a table of keys and values, got {table!r}")
+            if table:
+                tidy[method] = {key: _plain(key, value) for key, value in table.items()}
+                get_method(method, tidy[method])
+    return tidy

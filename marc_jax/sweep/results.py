@@ -1,0 +1,168 @@
+"""results.nc: written a chunk at a time, and opened lazily."""
+
+import contextlib
+import dataclasses
+import json
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from marc_jax.io.atomic import atomic_write
+from marc_jax.sweep.chunks import FIELDS, Chunk, Point
+from marc_jax.sweep.config import SweepConfig, value_text
+from marc_jax.sweep.store import FORMAT_VERSION, MANIFEST, NO_ROOM, RESULTS, check_format
+
+if TYPE_CHECKING:
+    import xarray
+
+_HEADER_BYTES = 2**16
+_MEANINGS = {
+    "sum_rate": "sum of the sources' rates",
+    "objective": "weighted sum of the sources' rates",
+    "upper_bound": "what no allocation's objective can exceed",
+    "user_rates": "each source's rate",
+    "iterations": "iterations of all stages",
+    "converged": "whether the method met its stopping rule",
+}
+
+
+def open_sweep(folder: str | os.PathLike[str]) -> "xarray.Dataset":
+    """A finished sweep's results. Values are read on use; `.load()` reads them all.
+
+    Pick a method with a mapping, `results.sel({"method": "dual"})`. xarray takes the keyword in
+    `sel(method="dual")` for its own option, and selects nothing.
+    """
+    import xarray
+
+    with read_results(Path(folder)):
+        return xarray.open_dataset(Path(folder) / RESULTS, engine="h5netcdf")
+
+
+def has_results(folder: Path) -> bool:
+    try:
+        with read_results(folder):
+            return True
+    except ValueError:
+        return False
+
+
+@contextlib.contextmanager
+def read_results(folder: Path) -> Iterator[Any]:
+    """results.nc as an HDF5 file, whose slices cost far less than xarray's."""
+    import h5py
+
+    path = folder / RESULTS
+    if not path.exists():
+        if (folder / MANIFEST).exists():
+            raise ValueError(f"the sweep in {folder} has not finished; run it again to resume")
+        raise ValueError(f"{folder} is not a sweep's folder: it has no {RESULTS}")
+    try:
+        file = h5py.File(path, "r")
+    except OSError as error:
+        raise ValueError(f"{path} cannot be read ({error}); run the sweep again to rebuild it") from None
+    with file:
+        if "format_version" not in file.attrs:
+            raise ValueError(f"{path} was not written by a sweep")
+        check_format(np.asarray(file.attrs["format_version"]).item(), path)
+        yield file
+
+
+def write_results(
+    folder: Path, config: SweepConfig, points: Sequence[Point], chunks: Iterable[Chunk]
+) -> None:
+    import h5netcdf
+    import h5py
+
+    with atomic_write(folder / RESULTS) as temporary, _room_for(temporary, _most_bytes(config, points)):
+        with h5netcdf.File(temporary, "w") as file:
+            _define(file, config, points)
+        versions: dict[str, set[str]] = {}
+        with h5py.File(temporary, "r+") as file:
+            variables = {name: file[name] for name in FIELDS}
+            for span, arrays, libraries in chunks:
+                where = (slice(None), slice(None), *points[span.point].index, slice(span.start, span.stop))
+                for name, array in arrays.items():
+                    variable = variables[name]
+                    variable[where + tuple(map(slice, array.shape[3:]))] = array.astype(variable.dtype)
+                for library, version in libraries.items():
+                    versions.setdefault(library, set()).add(version)
+            file.attrs["versions"] = json.dumps({name: ", ".join(sorted(v)) for name, v in versions.items()})
+
+
+def _most_bytes(config: SweepConfig, points: Sequence[Point]) -> int:
+    floats = 3 + max(point.scenario.sources for point in points)
+    solutions = len(points) * len(config.protocols) * len(config.methods) * config.realisations
+    text = sum(64 * len(config.methods) + sum(map(len, point.skipped.values())) for point in points)
+    return solutions * (floats * np.dtype(config.precision).itemsize + 5) + text + _HEADER_BYTES
+
+
+@contextlib.contextmanager
+def _room_for(path: Path, size: int) -> Iterator[None]:
+    """HDF5 can crash the process on a full disk, so try for the room first."""
+    if hasattr(os, "posix_fallocate"):
+        with path.open("wb") as file:
+            try:
+                os.posix_fallocate(file.fileno(), 0, size)
+            except OSError as error:
+                if error.errno in NO_ROOM:
+                    raise
+    try:
+        yield
+    except RuntimeError as error:
+        if number := re.search(r"errno = (\d+)", str(error)):
+            raise OSError(int(number[1]), os.strerror(int(number[1])), str(path)) from None
+        raise
+
+
+def _define(file: Any, config: SweepConfig, points: Sequence[Point]) -> None:
+    import h5py
+
+    text = h5py.string_dtype()
+    file.attrs["format_version"] = FORMAT_VERSION
+    file.attrs["comment"] = 'Select with .sel({"method": NAME}); xarray ignores .sel(method=NAME).'
+    file.attrs["config"] = json.dumps(dataclasses.asdict(config))
+    coordinates = {
+        "protocol": np.array(config.protocols, text),
+        "method": np.array(config.methods, text),
+        **{name: _coordinate(name, values, text) for name, values in config.axes.items()},
+        "source": np.arange(max(point.scenario.sources for point in points)),
+    }
+    # Realisations get no coordinate, which xarray would load whole.
+    file.dimensions = {name: len(v) for name, v in coordinates.items()} | {"realisation": config.realisations}
+    for name, values in coordinates.items():
+        file.create_variable(name, (name,), values.dtype, data=values)
+
+    shape = tuple(len(values) for values in config.axes.values())
+    reasons = np.array([[point.skipped.get(name, "") for point in points] for name in config.methods], text)
+    skipped = file.create_variable(
+        "skipped", ("method", *config.axes), text, data=reasons.reshape(-1, *shape)
+    )
+    skipped.attrs["long_name"] = "why the method could not run; empty where it ran"
+
+    for name in FIELDS:
+        dimensions = ("protocol", "method", *config.axes, "realisation")
+        if name == "user_rates":
+            dimensions += ("source",)
+        dtype, fill = {"iterations": ("int32", -1), "converged": ("int8", None)}.get(
+            name, (config.precision, np.nan)
+        )
+        variable = file.create_variable(name, dimensions, dtype, fillvalue=fill)
+        variable.attrs["long_name"] = _MEANINGS[name]
+        if name == "converged":
+            variable.attrs["dtype"] = "bool"  # xarray's convention, since netCDF has no booleans
+        elif name != "iterations":
+            variable.attrs["units"] = "bit/s/Hz"
+
+
+def is_numeric(values: Iterable[Any]) -> bool:
+    return all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
+
+
+def _coordinate(name: str, values: Sequence[Any], text: np.dtype) -> np.ndarray:
+    if is_numeric(values):
+        return np.array(values, np.int64 if name in ("sources", "subcarriers") else np.float64)
+    return np.array([value_text(value) for value in values], text)

@@ -1,0 +1,156 @@
+"""Running a sweep from its config to its files."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from marc_jax.devices import describe_devices, select_devices
+from marc_jax.sweep.chunks import Point, Span, list_points, list_tasks
+from marc_jax.sweep.config import SweepConfig, config_from_mapping
+from marc_jax.sweep.config_file import read_config
+from marc_jax.sweep.executors import import_dask, solve_here, solve_on_cluster
+from marc_jax.sweep.plots import draw_means
+from marc_jax.sweep.progress import Reporter
+from marc_jax.sweep.results import has_results, open_sweep, write_results
+from marc_jax.sweep.store import CHUNKS, NO_ROOM, ChunkStore, claim_folder
+from marc_jax.sweep.summary import Summary, summarise, write_summary
+from marc_jax.validation import check_count
+
+if TYPE_CHECKING:
+    import xarray
+
+ConfigSource = SweepConfig | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def run_sweep(
+    config: ConfigSource,
+    out: str | os.PathLike[str],
+    *,
+    chunk: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    device: str | Sequence[jax.Device] = "auto",
+    plots: bool = True,
+    progress: bool = True,
+) -> "xarray.Dataset":
+    """Run a sweep in the folder `out`, or resume it there, and return its results as `open_sweep` does.
+
+    Only `config` decides the results: the other arguments may change from one attempt to the next.
+
+    Args:
+        config: a TOML file's path, a mapping with the same keys, or a `SweepConfig`.
+        out: the folder for results.nc, summary.csv, the plots and the finished chunks.
+        chunk: the most realisations of a point that are solved at once. It sets the memory used.
+        workers: start this many Dask worker processes on this machine.
+        scheduler: the address of a running Dask scheduler whose workers to use.
+        device: "auto", "cpu", "gpu" or "gpu:1". Without Dask, also a list of devices to shard over.
+        plots: whether to draw the mean rates.
+        progress: whether to show a progress bar on standard error. Warnings are shown either way.
+    """
+    sweep_to_folder(config, Path(out), chunk, workers, scheduler, device, plots, Reporter(progress))
+    return open_sweep(out)
+
+
+def sweep_to_folder(
+    source: ConfigSource,
+    folder: Path,
+    chunk: int | None,
+    workers: int | None,
+    scheduler: str | None,
+    device: str | Sequence[jax.Device],
+    plots: bool,
+    reporter: Reporter,
+) -> Summary:
+    config = _as_config(source)
+    if chunk is not None:
+        check_count("chunk", chunk)
+    execute = _executor(workers, scheduler, device, reporter)
+    points = list_points(config)
+    _report_skipped(config, points, reporter)
+
+    with _explain_full_disk(folder), claim_folder(folder, config, reporter.warn):
+        # People delete the chunks of a finished sweep to save space.
+        if (folder / CHUNKS).exists() or not has_results(folder):
+            store = ChunkStore(folder, config)
+            spans = store.intact_spans(len(points), reporter.warn)
+            if gaps := store.gaps(len(points), spans):
+                work = _work_measure(config, points)
+                with (
+                    reporter.bar(sum(map(work, spans)), sum(map(work, spans + gaps))) as advance,
+                    contextlib.closing(execute(list_tasks(config, points, gaps, chunk))) as solved,
+                ):
+                    for result in solved:
+                        store.write(result)
+                        spans.append(result.span)
+                        advance(work(result.span))
+            write_results(folder, config, points, map(store.read, sorted(spans)))
+        summary = summarise(folder, config)
+        write_summary(folder, summary)
+        if plots:
+            draw_means(folder, summary, None, reporter.warn)
+    return summary
+
+
+def _as_config(source: ConfigSource) -> SweepConfig:
+    if isinstance(source, SweepConfig):
+        return source
+    return config_from_mapping(source) if isinstance(source, Mapping) else read_config(source)
+
+
+def _executor(
+    workers: int | None, scheduler: str | None, device: str | Sequence[jax.Device], reporter: Reporter
+) -> Callable[..., Any]:
+    if workers is None and scheduler is None:
+        devices = select_devices(device) if isinstance(device, str) else list(device)
+        if not devices or not all(isinstance(entry, jax.Device) for entry in devices):
+            raise ValueError(f"device must be a name or a list of JAX devices, got {device!r}")
+        reporter.inform(f"solving on {describe_devices(devices)}")
+        return lambda tasks: solve_here(tasks, devices)
+    if workers is not None and scheduler is not None:
+        raise ValueError("give workers or scheduler, not both")
+    if not isinstance(device, str):
+        raise ValueError("with Dask, device must be a name, which each worker looks up")
+    if workers is not None:
+        check_count("workers", workers)
+    elif not isinstance(scheduler, str) or not scheduler.strip():
+        raise ValueError(f"scheduler must be an address such as tcp://HOST:8786, got {scheduler!r}")
+    import_dask()
+    return lambda tasks: solve_on_cluster(tasks, workers, scheduler, device, reporter.warn)
+
+
+def _report_skipped(config: SweepConfig, points: Sequence[Point], reporter: Reporter) -> None:
+    reasons = {
+        f"{method} cannot run at K = {point.scenario.sources}, N = {point.scenario.subcarriers}": reason
+        for point in points
+        for method, reason in point.skipped.items()
+    }
+    if all(len(point.skipped) == len(config.methods) for point in points):
+        raise ValueError("nothing to run: {}: {}".format(*next(iter(reasons.items()))))
+    for what, reason in reasons.items():
+        reporter.warn(f"{what} and will be missing there: {reason}")
+
+
+def _work_measure(config: SweepConfig, points: Sequence[Point]) -> Callable[[Span], int]:
+    """Time grows with K and N, which the estimate of the time left must know when they are axes."""
+
+    def work(span: Span) -> int:
+        point = points[span.point]
+        methods = len(config.methods) - len(point.skipped)
+        return span.size * methods * point.scenario.sources * point.scenario.subcarriers
+
+    return work
+
+
+@contextlib.contextmanager
+def _explain_full_disk(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        advice = f"cannot write to {folder}. Finished chunks are kept: make room and run the sweep again"
+        raise OSError(error.errno, f"{os.strerror(error.errno)}: {advice}") from None

@@ -1,0 +1,44 @@
+"""How a method and an axis look, the same in every plot."""
+
+from collections.abc import Sequence
+from typing import Any
+
+# Okabe and Ito's colours stay distinct for colour-blind readers; markers do so in greyscale.
+_KNOWN = {
+    "dual": ("#000000", "o"),
+    "exhaustive": ("#999999", "s"),
+    "greedy+separate": ("#0072B2", "^"),
+    "hungarian+separate": ("#D55E00", "v"),
+    "gradient": ("#009E73", "D"),
+    "hungarian+equal": ("#E69F00", "x"),
+    "random+separate": ("#56B4E9", "+"),
+    "random+equal": ("#CC79A7", "p"),
+}
+_OTHERS = (("#882255", "<"), ("#332288", ">"), ("#999933", "h"), ("#44AA99", "*"))
+
+_AXIS_LABELS = {
+    "relay_position": "Relay position $x_R / x_D$",
+    "snr_db": "Mean SNR of the direct link (dB)",
+    "sources": "Sources $K$",
+    "subcarriers": "Subcarriers $N$",
+    "path_loss_exponent": r"Path-loss exponent $\alpha$",
+    "delay_profile": "Delay profile",
+    "delay_spread": "RMS delay spread (s)",
+    "subcarrier_spacing": "Subcarrier spacing (Hz)",
+    "rician_factor": "Rician factor (linear)",
+    "shadowing_db": "Shadowing standard deviation (dB)",
+    "last_source_distance": "Distance from the last source to the destination",
+}
+PROTOCOL_LABELS = {"af": "AF", "ndf": "nDF", "adf": "aDF", "cf": "CF", "direct": "Direct"}
+BOUND_STYLE: dict[str, Any] = {"color": "#D62728", "linestyle": "--", "linewidth": 1.0, "zorder": 5}
+
+
+def method_style(method: str, methods: Sequence[str]) -> dict[str, Any]:
+    """Hollow markers keep curves that coincide visible."""
+    others = [name for name in methods if name not in _KNOWN]
+    colour, marker = _KNOWN.get(method) or _OTHERS[others.index(method) % len(_OTHERS)]
+    return {"color": colour, "marker": marker, "markerfacecolor": "none", "markersize": 5, "linewidth": 1.0}
+
+
+def axis_label(name: str) -> str:
+    return _AXIS_LABELS.get(name, name)

@@ -1,0 +1,112 @@
+import codecs
+import dataclasses
+import re
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from marc_jax.channels import Scenario
+from marc_jax.sweep import SweepConfig, run_sweep
+from marc_jax.sweep.chunks import list_points
+from marc_jax.sweep.config import config_from_mapping, identity
+from marc_jax.sweep.config_file import read_config
+from tests.sweep.helpers import CONFIG, TOML
+
+SAVED_FORMS = {
+    "plain": TOML.encode(),
+    "utf-8 mark": TOML.encode("utf-8-sig"),
+    "utf-16": TOML.replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 big-endian": codecs.BOM_UTF16_BE + TOML.encode("utf-16-be"),
+    "utf-16 unmarked": TOML.encode("utf-16-le"),
+    "utf-32": TOML.encode("utf-32"),
+    "crlf": TOML.replace("\n", "\r\n").encode(),
+    "cr": TOML.replace("\n", "\r").encode(),
+    "upper case": TOML.upper().encode(),
+    "one name": TOML.replace('["af"]', '" AF"').encode(),
+    "float count": TOML.replace("60", "6e1").encode(),
+}
+
+
+@pytest.mark.parametrize("form", SAVED_FORMS)
+def test_saved_forms_mean_the_same(tmp_path, form):
+    (tmp_path / "sweep.toml").write_bytes(SAVED_FORMS[form])
+    assert read_config(tmp_path / "sweep.toml") == SweepConfig(**CONFIG)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (b"", "is empty"),
+        (b"seed = 1\n# caf\xe9", "line 2 is not UTF-8"),
+        (TOML[:-4].encode(), "not valid TOML"),
+        (b"methods = dual", "line 1.*methods = dual"),
+        (b"seed = " + b"[" * 5000, "nested too deeply"),
+        (b"realizations = 5", "Did you mean 'realisations'"),
+        (b"[axes]\nrelay_positon = [0.5]", "Did you mean 'relay_position'"),
+        (b"[scenario]\nsubcarrier = 4", "Did you mean 'subcarriers'"),
+        (b"snr_db = 3", r"snr_db belongs under \[scenario\]"),
+        (b"[axes]\nseed = 3", "move it above"),
+        (b"axes = 3", "must be a table"),
+        (b"seed = 1\nSEED = 2", "'seed' twice"),
+        (b'protocols = "adff"', "Did you mean 'adf'"),
+        (b'protocols = ["af", "AF"]', "'af' twice"),
+        (b"methods = []", "methods is empty"),
+        (b"methods = [3]", "must be names"),
+        (b"[options.dual]\ntolerence = 1e-3", "options of dual.*tolerance"),
+        (b"[options.gradient]\nmax_iterations = 3", "gradient"),
+        (b"realisations = 2.5", "whole number"),
+        (b"realisations = true", "whole number"),
+        (b"realisations = 1e12", "above the limit"),
+        (b"realisations = 1e9\n[axes]\nsnr_db = [0,1,2,3,4,5,6,7,8,9,10]", "size.*above the limit"),
+        (b"seed = -1", "seed must be"),
+        (b"outage = 5", "between 0 and 1"),
+        (b'bound = "no"', "true or false"),
+        (b'precision = "half"', "float32, float64"),
+        (b"[axes]\nsnr_db = []", "snr_db is empty"),
+        (b"[axes]\nsnr_db = [1, 1.0]", "twice"),
+        (b"[axes]\nsnr_db = [nan]", "finite"),
+        (b"[axes]\nsnr_db = [2020-01-01]", "finite number"),
+        (b"[axes]\nsnr_db = [0, 500]", "at snr_db = 500.*float32"),
+        (b"[axes]\nrelay_position = [0.5, 1]", "at relay_position = 1.*same place"),
+        (b"[scenario]\nsubcarriers = 1e9", "above the limit"),
+    ],
+    ids=lambda value: repr(value)[:40],
+)
+def test_bad_config_is_refused_before_anything_is_written(tmp_path, text, message):
+    (tmp_path / "sweep.toml").write_bytes(text)
+    with pytest.raises(ValueError, match=message):
+        run_sweep(tmp_path / "sweep.toml", tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_too_many_points_are_refused_without_listing_them():
+    with pytest.raises(ValueError, match="number of points"):
+        SweepConfig(axes=dict.fromkeys(["snr_db", "relay_position", "weights"], range(1000)))
+
+
+def test_every_scenario_field_can_be_an_axis():
+    for field in dataclasses.fields(Scenario):
+        assert SweepConfig(axes={field.name: [field.default]}).axes == {field.name: (field.default,)}
+
+
+def test_an_axis_overrides_the_scenario_and_takes_arrays():
+    config = SweepConfig(scenario={"snr_db": 7, "sources": 3}, axes={"snr_db": np.linspace(0, 1, 3)})
+    scenarios = [point.scenario for point in list_points(config)]
+    assert scenarios == [Scenario(sources=3, snr_db=snr) for snr in (0, 0.5, 1)]
+
+
+def test_identity_ignores_spelling_and_presentation_only():
+    base = identity(SweepConfig(**CONFIG))
+    assert identity(SweepConfig(**CONFIG, scenario={"snr_db": 0.0}, title="x", outage=0.1)) == base
+    for change in ({"seed": 4}, {"scenario": {"snr_db": 1}}, {"precision": "float64"}, {"bound": True}):
+        assert identity(SweepConfig(**CONFIG | change)) != base
+
+
+def test_the_manuals_configs_are_valid():
+    page = (Path(__file__).parents[2] / "docs" / "sweeps.md").read_text(encoding="utf-8")
+    examples = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    assert examples
+    for example in examples:
+        assert len(list_points(config_from_mapping(tomllib.loads(example)))) > 1
