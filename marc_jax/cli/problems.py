@@ -1,6 +1,7 @@
 """From flags to the problem that `marc-jax solve` works on."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,8 @@ from marc_jax.cli.values import flag, literal
 from marc_jax.problem import Problem
 from marc_jax.validation import known_name
 
+_GAINS_A_PIECE = 2**24
+
 
 def build_scenario(flags: Mapping[str, Any], settings: Mapping[str, str]) -> Scenario:
     """`flags` are the fields that have a flag of their own, and `settings` come from `--set`."""
@@ -22,6 +25,36 @@ def build_scenario(flags: Mapping[str, Any], settings: Mapping[str, str]) -> Sce
             raise ValueError(f"{name} is given twice, by {flag(name)} and by --set")
         fields[name] = literal(text)
     return Scenario(**fields)
+
+
+def sample_to_host(scenario: Scenario, seed: int, count: int, precision: str) -> Problem:
+    """Sampled in pieces, so that the batch need not fit the device."""
+    key, gains = jax.random.key(seed), (2 * scenario.sources + 1) * scenario.subcarriers
+    # The gains, then three arrays of results, which exist twice while their blocks are joined.
+    _check_memory(
+        count, (gains + 6 * scenario.subcarriers + 8 * scenario.sources) * np.dtype(precision).itemsize
+    )
+    size = min(count, max(_GAINS_A_PIECE // gains, 1))
+    whole: list[np.ndarray] = []
+    for start in range(0, count, size):
+        # The last piece overlaps the one before, which saves compiling for a second size.
+        start = min(start, count - size)
+        piece = jax.tree.leaves(scenario.sample(key, size, start=start, dtype=precision))
+        whole = whole or [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in piece]
+        for array, leaf in zip(whole, piece, strict=True):
+            array[start : start + size] = leaf
+    return Problem(*whole)
+
+
+def _check_memory(count: int, bytes_each: int) -> None:
+    if not hasattr(os, "sysconf"):
+        return
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if count * bytes_each > memory:
+        raise ValueError(
+            f"{count:,} realisations of this size do not fit this machine's memory, which holds about "
+            f"{memory // bytes_each:,}. Use marc-jax sweep, which works in chunks"
+        )
 
 
 def allow_precision(dtype: Any) -> None:

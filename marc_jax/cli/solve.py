@@ -14,7 +14,7 @@ from typer import Argument, Option
 
 from marc_jax.carriers.random import Random
 from marc_jax.cli.picture import check_picture_path, save_picture
-from marc_jax.cli.problems import allow_precision, build_scenario, in_precision
+from marc_jax.cli.problems import allow_precision, build_scenario, in_precision, sample_to_host
 from marc_jax.cli.table import result_rows, speed_rows
 from marc_jax.cli.terminal import inform, print_rows
 from marc_jax.cli.values import assignments, count, literal, numbers, refuse_unused
@@ -158,7 +158,7 @@ def solve_command(
             chosen.check_size(scenario.sources, scenario.subcarriers)
             draws = _REALISATIONS if realisations is None else count("realisations", realisations)
             allow_precision(precision or "float32")
-            problem = scenario.sample(jax.random.key(seed), draws, dtype=precision or "float32")
+            problem = sample_to_host(scenario, seed, draws, precision or "float32")
             origin = f"sampled scenario, seed {seed}"
             details["scenario"] = json.dumps(dataclasses.asdict(scenario))
         else:
@@ -219,7 +219,6 @@ def _check_targets(file: Path | None, out: Path | None, plot: Path | None) -> No
 def _timed_solves(
     times: int, problem: Problem, protocol: str, method: Method, key: Any, history: bool, devices: list[Any]
 ) -> tuple[Solution, list[float]]:
-    jax.block_until_ready(problem)
     seconds = []
     for _ in range(times):
         started = time.perf_counter()

@@ -1,0 +1,57 @@
+"""Arrays of a problem, and writers for each kind of file."""
+
+import h5py
+import numpy as np
+import scipy.io
+
+from tests.support import FIELDS
+
+
+def arrays(batch=(5,), sources=2, subcarriers=7):
+    rng = np.random.default_rng(0)
+    return {
+        "gain_sd": rng.exponential(size=(*batch, sources, subcarriers)),
+        "gain_sr": rng.exponential(size=(*batch, sources, subcarriers)),
+        "gain_rd": rng.exponential(size=(*batch, subcarriers)),
+        "source_budget": rng.uniform(1, 4, (*batch, sources)),
+        "relay_budget": rng.uniform(1, 4, batch),
+        "weights": rng.uniform(1, 2, (*batch, sources)),
+    }
+
+
+def assert_holds(problem, expected, rtol=1e-13):
+    assert problem.gain_sd.shape == np.shape(expected["gain_sd"])
+    for field in FIELDS:
+        np.testing.assert_allclose(getattr(problem, field), expected.get(field, 1), rtol=rtol, err_msg=field)
+
+
+def write(folder, kind, values):
+    """`kind` is npz, h5, or the MATLAB version v5, v7 or v7.3. A dict among `values` is a struct or group."""
+    path = folder / f"problem.{'mat' if kind.startswith('v') else kind}"
+    if kind == "npz":
+        np.savez(path, **values)
+    elif kind in ("v5", "v7"):
+        scipy.io.savemat(path, values, do_compression=kind == "v7")
+    else:
+        with h5py.File(path, "w", userblock_size=512 if kind == "v7.3" else 0) as file:
+            _fill(file, values, kind == "v7.3")
+        if kind == "v7.3":
+            with path.open("r+b") as file:
+                file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+    return path
+
+
+def _fill(group, values, like_matlab):
+    for name, value in values.items():
+        if isinstance(value, dict):
+            _fill(group.create_group(name), value, like_matlab)
+        elif like_matlab:
+            value = np.atleast_2d(value)
+            while value.ndim > 2 and value.shape[-1] == 1:
+                value = value[..., 0]
+            if np.iscomplexobj(value):
+                value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
+            group[name] = value.T
+            group[name].attrs["MATLAB_class"] = np.bytes_("double")
+        else:
+            group[name] = value
