@@ -1,4 +1,4 @@
-"""Takes the measurements. Each runs in a process of its own, so that none inherits a compilation or memory."""
+"""Takes the measurements, each in a process of its own, so that none inherits a compilation or memory."""
 
 import functools
 import importlib
@@ -106,7 +106,7 @@ def _quality(problem: mj.Problem, protocol: str, result: Any) -> dict[str, Any]:
 
 def measure_peer(name: str, peer: Peer) -> dict[str, Any]:
     module = importlib.import_module(f"benchmarks.peers.{name}")
-    given = instances(*problems(peer.protocol, 2, peer.subcarriers, peer.count))
+    given = instances(*problems(peer.protocol, 2, peer.subcarriers, peer.timed))
     solvers = [module.build(2, peer.subcarriers, settings) for settings in module.SETTINGS]
     solvers[0](given[0])
     trials = [_summary([solve(one) for one in given[: peer.pilot]]) for solve in solvers]

@@ -39,13 +39,13 @@ class Case(NamedTuple):
 
 
 class Peer(NamedTuple):
-    """A module of `benchmarks.peers`. Its settings are chosen on `pilot` realisations and timed on `count`."""
+    """A module of `benchmarks.peers`, with settings chosen on `pilot` realisations, then run on `timed`."""
 
     title: str
     protocol: str
     subcarriers: int
     pilot: int
-    count: int
+    timed: int
 
 
 #: Our case, the peer, and the least ratio of realisations a second; None where it is only reported.
@@ -96,7 +96,7 @@ def peers(sizes: Sizes) -> dict[str, Peer]:
 
 
 def problems(protocol: str, sources: int, subcarriers: int, count: int) -> tuple[mj.Problem, np.ndarray]:
-    """The paper's scenario in float32 on the host, and greedy's owners. Every count starts with the same draws."""
+    """The paper's scenario in float32 on the host, and greedy's owners. The draws are seeded."""
     with jax.default_device(jax.devices("cpu")[0]):
         problem = mj.Scenario(sources=sources, subcarriers=subcarriers).sample(jax.random.key(SEED), count)
         problem = jax.tree.map(np.asarray, problem)

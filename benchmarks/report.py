@@ -27,7 +27,7 @@ def races(results: Record) -> list[Record]:
                     "ratio_per_core": ratio * peer["cores"] / ours["cores"],
                     "target": target,
                     "met": None if target is None else ratio >= target,
-                    "our_rate": statistics.fmean(ours["objectives"][: peer["count"]]),
+                    "our_rate": statistics.fmean(ours["objectives"][: peer["timed"]]),
                     "peer_rate": peer["rate"],
                 }
             )
@@ -112,7 +112,7 @@ def markdown(results: Record) -> str:
     peers = [
         {
             "peer": f"{peer['title']}, {peer['protocol']}, N = {peer['subcarriers']}",
-            "realisations": peer["count"],
+            "realisations": peer["timed"],
             "ms each": f"{1e3 / peer['per_second']:,.1f}",
             "rate": f"{peer['rate']:.5f}",
             "finished": f"{peer['finished']:.0%}",

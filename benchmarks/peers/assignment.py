@@ -1,4 +1,4 @@
-"""The paper's Hungarian method for AF as written: one SciPy assignment for each split. Only those are timed."""
+"""The Hungarian method for AF as the paper has it: one SciPy assignment a split. Only those are timed."""
 
 import itertools
 import time

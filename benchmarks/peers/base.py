@@ -9,7 +9,7 @@ import marc_jax as mj
 
 
 class Instance(NamedTuple):
-    """Gains scaled so that every budget is N, as our own solvers have them, and an owner for each subcarrier."""
+    """Gains scaled so that every budget is N, as our own solvers have them, and the given owners."""
 
     a: np.ndarray
     b: np.ndarray

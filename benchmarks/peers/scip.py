@@ -13,7 +13,7 @@ from benchmarks.peers.base import Answer, Instance, Solver
 
 GAP = 1e-4
 TIME_LIMIT = 20.0
-SETTINGS = [{"tangents": count} for count in (0, 6, 12, 24)]
+SETTINGS = [{"tangents": count} for count in (12, 24, 48)]
 
 
 def build(sources: int, subcarriers: int, settings: dict[str, Any]) -> Solver:
@@ -23,7 +23,7 @@ def build(sources: int, subcarriers: int, settings: dict[str, Any]) -> Solver:
         model.setParams({"limits/gap": GAP, "limits/time": TIME_LIMIT})
         z, p, q, t = np.empty((4, sources, subcarriers), object)
         for k, n in np.ndindex(sources, subcarriers):
-            a, b, c = instance.a[k, n], instance.b[k, n], instance.c[n]
+            a, b, c = map(float, (instance.a[k, n], instance.b[k, n], instance.c[n]))
             z[k, n] = model.addVar(vtype="B")
             p[k, n], q[k, n] = model.addVar(ub=subcarriers), model.addVar(ub=subcarriers * (b > a))
             t[k, n], snr = model.addVar(), model.addVar(ub=b * subcarriers)

@@ -10,7 +10,7 @@ from marc_jax.kernel import Scaled
 from marc_jax.protocols import Protocol
 from marc_jax.validation import check_count
 
-# A gain below this many roundings of the objective could be noise, and following noise could cycle.
+# A gain below this many roundings of its two sources' totals could be noise, which could cycle.
 _ROUNDINGS = 4
 
 
@@ -86,8 +86,10 @@ class _Moves:
         change += self.leave.take(live, axis=0)[:, None]
         change = change.reshape(live.size, sources * subcarriers)
         best = change.argmax(-1)
-        noise = _ROUNDINGS * np.finfo(change.dtype).eps * self.totals[live].sum(-1)
-        return best // subcarriers, best % subcarriers, change[np.arange(live.size), best] > noise
+        taker, subcarrier = np.divmod(best, subcarriers)
+        at_stake = self.totals[live, taker] + self.totals[live, self.owner[live, subcarrier]]
+        noise = _ROUNDINGS * np.finfo(change.dtype).eps * at_stake
+        return taker, subcarrier, change[np.arange(live.size), best] > noise
 
     def make(self, live: np.ndarray, taker: np.ndarray, subcarrier: np.ndarray) -> None:
         _, sources, subcarriers = self.join.shape
