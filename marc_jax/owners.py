@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.kernel import Scaled
+from marc_jax.primitives import log1p, row_sum, stored
 from marc_jax.protocols import Protocol
 from marc_jax.rates import owned, ownership
 
@@ -31,10 +32,10 @@ class Assigned(NamedTuple):
         sources = self.weights.size
         if sources > _MASK_UP_TO:
             return jax.ops.segment_sum(per_subcarrier, self.owner, sources)
-        return jnp.where(ownership(self.owner, sources), per_subcarrier, 0).sum(-1)
+        return row_sum(jnp.where(ownership(self.owner, sources), per_subcarrier, 0))
 
     def objective(self, protocol: Protocol, p: Array, q: Array) -> Array:
-        return (self.w * jnp.log1p(protocol.snr(self.a * p, self.b * p, self.c * q))).sum()
+        return row_sum(self.w * log1p(protocol.snr(self.a * p, self.b * p, self.c * q)))
 
     def spend_budgets(self, p: Array) -> Array:
         """`p` scaled so that each source that transmits spends exactly its budget."""
@@ -46,8 +47,8 @@ def assign(problem: Scaled, owner: Array | None = None) -> Assigned:
     """The problem under `owner`, by default its own."""
     owner = problem.owner if owner is None else owner
     assert owner is not None
-    a, b = owned(problem.a, owner), owned(problem.b, owner)
-    return Assigned(owner, a, b, problem.c, _spread(problem.weights, owner), problem.weights)
+    a, b = stored(owned(problem.a, owner)), stored(owned(problem.b, owner))
+    return Assigned(owner, a, b, problem.c, stored(_spread(problem.weights, owner)), problem.weights)
 
 
 def _spread(per_source: Array, owner: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from marc_jax.primitives import over_rows, row_sum
 from marc_jax.problem import Problem, checked_problem
 from marc_jax.protocols import Protocol, get_protocol
 from marc_jax.validation import broadcast, check_non_negative, checked_owner, real_array
@@ -87,7 +88,7 @@ def ownership(owner: Array, sources: int) -> Array:
 
 def owned(gain: Array, owner: Array) -> Array:
     """Each subcarrier's entry of `gain` `[..., K, N]` for its owner."""
-    return jnp.where(ownership(owner, gain.shape[-2]), gain, 0).sum(-2)
+    return over_rows(jnp.add, jnp.moveaxis(jnp.where(ownership(owner, gain.shape[-2]), gain, 0), -2, 0))
 
 
 @functools.partial(jax.jit, static_argnames="protocol")
@@ -95,5 +96,5 @@ def allocation_rates(problem: Problem, protocol: Protocol, owner: Array, p: Arra
     snr = protocol.snr_at(owned(problem.gain_sd, owner), owned(problem.gain_sr, owner), problem.gain_rd, p, q)
     # A traced owner cannot be refused, so one out of range spoils the result and shows.
     known = ((owner >= 0) & (owner < problem.sources)).all(-1, keepdims=True)
-    nats = jnp.where(ownership(owner, problem.sources), jnp.log1p(snr)[..., None, :], 0).mean(-1)
-    return jnp.where(known, BITS_PER_NAT * nats, jnp.nan)
+    nats = row_sum(jnp.where(ownership(owner, problem.sources), jnp.log1p(snr)[..., None, :], 0))
+    return jnp.where(known, BITS_PER_NAT / problem.subcarriers * nats, jnp.nan)

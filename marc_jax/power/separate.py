@@ -10,6 +10,7 @@ from marc_jax.kernel import Outcome, PowerMethod, Scaled, new_history, record
 from marc_jax.owners import Assigned, assign
 from marc_jax.power.equal import equal_powers
 from marc_jax.power.water_level import Filled, water_fill
+from marc_jax.primitives import row_sum
 from marc_jax.protocols import Protocol
 from marc_jax.protocols.base import Response
 from marc_jax.protocols.formulas import LARGEST_GAIN
@@ -117,7 +118,7 @@ def _fill_relay(protocol: Protocol, links: Assigned, p: Array, guess: Array) -> 
         return Response(y * (links.w * level), slope * links.w)
 
     def collect(values: Array) -> Array:
-        return values.sum(keepdims=True)
+        return row_sum(values)[None]
 
     limit = jnp.where(links.w > 0, protocol.relay_limit(A, B, links.c), 0)
     return water_fill(

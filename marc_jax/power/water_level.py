@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from marc_jax.primitives import stored
 from marc_jax.protocols.base import Response
 
 _MAX_STEPS = 100
@@ -52,7 +53,7 @@ def water_fill(
 
     def narrow(bracket: _Bracket) -> _Bracket:
         level = bracket.level
-        power, slope = respond(spread(level))
+        power, slope = map(stored, respond(stored(spread(level))))
         spent = collect(power)
         over = spent > budget
         low, high = jnp.where(over, bracket.low, level), jnp.where(over, level, bracket.high)

@@ -10,11 +10,12 @@ from jax import Array
 from marc_jax.kernel import Kernel, Outcome, Scaled, new_history, record
 from marc_jax.owners import assign
 from marc_jax.power.equal import equal_powers
-from marc_jax.prices.lagrangian import MARGIN, Auction, hold_auction, sum_of
+from marc_jax.prices.lagrangian import MARGIN, Auction, sum_of
 from marc_jax.prices.market import Market, RelayRange, fixed_market, open_market
-from marc_jax.prices.recovery import Powers, first_maximum, recover_powers, round_owners
-from marc_jax.prices.search import Found, first_prices, search_prices
+from marc_jax.prices.recovery import Powers, recover_powers, round_owners
+from marc_jax.prices.search import first_prices, search_prices
 from marc_jax.prices.tree import RELAY, Split, Tree, add_node, new_tree, next_node, restrictions
+from marc_jax.primitives import first_maximum
 from marc_jax.protocols import Protocol
 from marc_jax.validation import check_count, check_positive
 
@@ -76,31 +77,24 @@ class BranchAndBound(Kernel):
         restart_warmth = min(_FIRST_WARMTH, 0.5 / subcarriers)
         warmth = jnp.where(state.tree.size == 0, dtype.type(_FIRST_WARMTH), dtype.type(restart_warmth))
 
-        def search(
-            market: Market, prices: Array, warmth: Array | float, cutoff: Array
-        ) -> tuple[Found, Auction]:
-            found = search_prices(protocol, market, prices, warmth, precision, cutoff)
-            return found, hold_auction(protocol, market, found.prices, found.temperature)
-
         # The root is solved in full, so that the prices reported always come from a finished search.
         incumbent = jnp.where(state.tree.size + state.price_steps == 0, -jnp.inf, state.best.objective)
+        cutoff = self.good_enough(incumbent)
         if problem.owner is None:
             market = open_market(problem, allowed, limits)
-            node, auction = search(market, prices, warmth, self.good_enough(incumbent))
-            links = assign(problem, round_owners(market, auction, node.prices))
+            node = search_prices(protocol, market, prices, warmth, precision, cutoff)
+            links = assign(problem, round_owners(market, node))
             fixed = fixed_market(links, limits)
-            cutoff = jnp.where(node.bound <= self.good_enough(incumbent), jnp.inf, incumbent)
-            rounded, fixed_auction = search(fixed, node.prices, restart_warmth, cutoff)
+            cutoff = jnp.where(node.bound <= cutoff, jnp.inf, incumbent)
+            rounded = search_prices(protocol, fixed, node.prices, restart_warmth, precision, cutoff)
             steps = node.steps + rounded.steps
         else:
             links = assign(problem)
             market = fixed = fixed_market(links, limits)
-            node, auction = rounded, fixed_auction = search(
-                fixed, prices, warmth, self.good_enough(incumbent)
-            )
+            node = rounded = search_prices(protocol, fixed, prices, warmth, precision, cutoff)
             steps = node.steps
 
-        powers = recover_powers(protocol, links, fixed, fixed_auction, rounded)
+        powers = recover_powers(protocol, links, fixed, rounded)
         better = powers.objective > state.best.objective
         owner, best = jax.tree.map(
             lambda new, old: jnp.where(better, new, old), (links.owner, powers), (state.owner, state.best)
@@ -109,7 +103,7 @@ class BranchAndBound(Kernel):
 
         bound = jnp.minimum(node.bound, inherited)
         owners_matter = bound - rounded.bound > rounded.bound - powers.objective
-        split, can_split = _choose_split(market, auction, node.prices, owners_matter)
+        split, can_split = _choose_split(market, node.auction, node.prices, owners_matter)
         branch = can_split & (bound > self.good_enough(best.objective))
         tree = add_node(state.tree, slot, bound, node.prices, split, branch)
         done = (tree.open_bound.max() <= self.good_enough(best.objective)) | (tree.size >= tree.slot.size)

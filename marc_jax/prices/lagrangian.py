@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.prices.market import Market, bids
+from marc_jax.primitives import log1p, over_rows, row_sum, stored
 from marc_jax.protocols import Protocol
 from marc_jax.protocols.base import Mode
 
@@ -57,22 +58,22 @@ def _best_of(market: Market, values: Iterable[Array]) -> Array:
     )
 
 
-def over_rows(combine: jnp.ufunc, array: Array) -> Array:
-    """Reduce the first axis. A few rows are combined one by one, which fuses where a reduction does not."""
-    if len(array) > 8:
-        return combine.reduce(array, 0)
-    return functools.reduce(combine, (array[row] for row in range(len(array))))
-
-
 def hold_auction(protocol: Protocol, market: Market, prices: Array, temperature: Array) -> Auction:
     modes = bids(protocol, market, prices)
-    best = _best_of(market, (mode.value for mode in modes))
+    best = stored(_best_of(market, (mode.value for mode in modes)))
     # The floor keeps products of shares clear of subnormal numbers, which are slow.
     odds = [jnp.exp(jnp.clip((mode.value - best) * (1 / temperature), -40, 0)) for mode in modes]
     if market.allowed is not None:
-        odds = [jnp.where(market.allowed, odd, 0) for odd in odds]
-    partition = over_rows(jnp.add, sum_of(odds))
-    return Auction(modes, tuple(odd * (1 / partition) for odd in odds), best, partition)
+        odds = [stored(jnp.where(market.allowed, odd, 0)) for odd in odds]
+    partition = stored(over_rows(jnp.add, sum_of(odds)))
+    return Auction(modes, tuple(stored(odd / partition) for odd in odds), best, partition)
+
+
+def blank_auction(protocol: Protocol, market: Market) -> Auction:
+    """Zeros in an auction's shape, to start a loop with."""
+    count = 2 if protocol.uses_relay else 1
+    rows, row = jnp.zeros_like(market.a), jnp.zeros_like(market.c)
+    return Auction((Mode(*[rows] * len(Mode._fields)),) * count, (rows,) * count, row, row)
 
 
 def summarise(market: Market, auction: Auction, prices: Array, temperature: Array) -> Point:
@@ -83,8 +84,8 @@ def summarise(market: Market, auction: Auction, prices: Array, temperature: Arra
     def total(per_row: Array) -> Array:
         return over_rows(jnp.add, per_row)
 
-    x, y = mean(m.x for m in modes), total(mean(m.y for m in modes))
-    regret = total(mean(best - m.value for m in modes))
+    x, y = stored(mean(m.x for m in modes)), stored(total(mean(m.y for m in modes)))
+    regret = stored(total(mean(best - m.value for m in modes)))
     lead = [(m.value - best + regret) * coldness for m in modes]
     # Variances are formed on each subcarrier, where they cancel exactly if one option has it all.
     per_source = [
@@ -94,23 +95,23 @@ def summarise(market: Market, auction: Auction, prices: Array, temperature: Arra
         mean(m.x * gain for m, gain in zip(modes, lead, strict=True)),
     ]
     spent, diagonal, cross, drift = (market.collect(term) for term in per_source)
-    relay_spent, corner, relay_drift, ceiling, value, entropy, regret = (
-        term.sum()
+    relay_spent, corner, relay_drift, value, entropy, regret = (
+        row_sum(term)
         for term in (
             y,
             total(mean(m.hyy + coldness * (m.y - y) ** 2 for m in modes)),
             total(mean(m.y * gain for m, gain in zip(modes, lead, strict=True))),
-            _best_of(market, (m.value + m.slack for m in modes)),
             best,
-            jnp.log(auction.partition),
+            log1p(auction.partition - 1),
             regret,
         )
     )
 
+    ceiling = row_sum(_best_of(market, (m.value + m.slack for m in modes)), run=16)
+
     block = jnp.diag(diagonal)
     if market.fixed is None and spent.size > 1:
-        rivalry = jnp.matmul(x, x.T, precision=jax.lax.Precision.HIGHEST)
-        block = jnp.where(jnp.eye(spent.size, dtype=bool), block, -coldness * rivalry)
+        block = jnp.where(jnp.eye(spent.size, dtype=bool), block, -coldness * _row_products(x))
     hessian = jnp.concatenate([jnp.concatenate([block, cross[:, None]], 1), jnp.append(cross, corner)[None]])
     spent = jnp.append(spent, relay_spent)
     # The rates at the bids are value + spent; rounding errors scale with those and the budgets' worth.
@@ -125,3 +126,10 @@ def summarise(market: Market, auction: Auction, prices: Array, temperature: Arra
         hessian,
         jnp.append(drift, relay_drift),
     )
+
+
+def _row_products(x: Array) -> Array:
+    """x xᵀ, of which only the entries off the diagonal are needed."""
+    if len(x) == 2:
+        return row_sum(x[0] * x[1])
+    return jnp.matmul(x, x.T, precision=jax.lax.Precision.HIGHEST)

@@ -8,6 +8,7 @@ from jax import Array
 
 from marc_jax.kernel import Scaled, in_any_lane
 from marc_jax.owners import Assigned
+from marc_jax.primitives import log1p, row_sum, stored
 from marc_jax.protocols import Protocol
 from marc_jax.protocols.base import Mode
 from marc_jax.protocols.formulas import either
@@ -35,7 +36,7 @@ class Market(NamedTuple):
         return per_source[:, None] if self.fixed is None else self.fixed.spread(per_source)[None]
 
     def collect(self, per_option: Array) -> Array:
-        return per_option.sum(-1) if self.fixed is None else self.fixed.collect(per_option[0])
+        return row_sum(per_option) if self.fixed is None else self.fixed.collect(per_option[0])
 
 
 def open_market(problem: Scaled, allowed: Array | None, relay_range: RelayRange | None) -> Market:
@@ -51,6 +52,7 @@ def bids(protocol: Protocol, market: Market, prices: Array) -> tuple[Mode, ...]:
     source_depth, relay_depth = market.w * market.spread(1 / prices[:-1]), market.w / prices[-1]
     a, b, c = market.a * source_depth, market.b * source_depth, market.c * relay_depth
     modes = tuple(jax.tree.map(lambda part: part * market.w, mode) for mode in protocol.modes(a, b, c))
+    modes = tuple(mode._replace(value=stored(mode.value)) for mode in modes)
     if market.relay_range is None:
         return modes
     low, high = market.relay_range
@@ -81,4 +83,4 @@ def _fixed_relay_power(protocol: Protocol, a: Array, b: Array, C: Array, largest
     tangent = rise / (1 + snr) - 1
     slack = jnp.maximum(tangent * jnp.maximum(largest_x - x, 0), -tangent * x)
     zero = jnp.zeros_like(x)
-    return Mode(jnp.log1p(snr) - x, slack, x, zero, slope, zero, zero)
+    return Mode(log1p(snr) - x, slack, x, zero, slope, zero, zero)

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from marc_jax.primitives import log1p, stored
 from marc_jax.protocols.base import Mode, Protocol, Response
 from marc_jax.protocols.formulas import (
     either,
@@ -57,6 +58,17 @@ class AmplifyForward(Protocol):
             gain, price = alpha + rho, 1 + tax * rho
             return gain, price, gain - price * (1 + rho) * inverse_total
 
+        def newton(rho: Array) -> tuple[Array, Array, Array]:
+            """P, its slope, and whether they prove that no root exists."""
+            gain, price, surplus = terms(rho)
+            rise = 1 - inverse_reach * (alpha + rho * (alpha + gain))
+            price_slope = price + tax * (1 + rho)
+            cost = gain * inverse_c
+            quartic = beta * surplus * rise - cost * gain * price * (1 + rho)
+            slope = beta * ((1 - price_slope * inverse_total) * rise - 2 * surplus * inverse_reach * gain)
+            slope -= cost * (gain * price_slope + 2 * price * (1 + rho))
+            return quartic, slope, (rho <= 0) | (surplus <= 0) | (slope >= 0)
+
         # Two limits on the root: the peak of gain/price, then the root with B at its largest.
         rho = (reach - alpha) / (alpha + jnp.sqrt(reach - alpha * beta))
         gain, _, surplus = terms(rho)
@@ -64,21 +76,20 @@ class AmplifyForward(Protocol):
         inverse_input = 1 / (b * surplus + gain)
         signal_share, noise_share = b * surplus * inverse_input, gain * inverse_input
         rho = larger_root(1, 2 * alpha + beta * noise_share, reach * signal_share - alpha)
+        # From here ρ ≤ 0 stands for no root. A NaN stays one, and makes the search discard the bound.
+        rho = stored(jnp.where(absent, 0, rho))
+        for _ in range(newton_steps(rho, 4)):
+            quartic, slope, absent = newton(rho)
+            rho = stored(jnp.where(absent, 0, rho - quartic / slope))
 
-        step = jnp.zeros_like(rho)
-        for _ in range(newton_steps(rho, 5)):
-            rho = rho - step
-            gain, price, surplus = terms(rho)
-            rise = 1 - inverse_reach * (alpha + rho * (alpha + gain))
-            surplus_slope = 1 - (price + tax * (1 + rho)) * inverse_total
-            cost = gain * inverse_c
-            quartic = beta * surplus * rise - cost * gain * price * (1 + rho)
-            slope = beta * (surplus_slope * rise - 2 * surplus * inverse_reach * gain) - cost * (
-                gain * (price + tax * (1 + rho)) + 2 * price * (1 + rho)
-            )
-            absent |= (rho <= 0) | (surplus <= 0) | (slope >= 0)
-            step = quartic / slope
+        quartic, slope, absent = newton(rho)
+        distance = jnp.clip(6 * quartic / slope, 0, rho)
+        least_gain, least_price, _ = terms(rho - distance)
+        mean_slope = -quartic / (2 * least_price * (1 + rho - distance) * least_gain**2)
+        slack = distance * jnp.where(mean_slope < inverse_c, jnp.abs(mean_slope), inverse_c)
+        slack = stored(jnp.where(absent, -1, slack))
 
+        gain, price, surplus = terms(rho)
         x = surplus / (price * gain)
         snr = surplus / (price * (1 + rho) * inverse_total)
         B = b * x
@@ -86,13 +97,9 @@ class AmplifyForward(Protocol):
         b_share, c_share, inverse_signal = b * inverse_sum, c * inverse_sum, 1 / (1 + snr)
         curvature = price_curvature(
             -1 - 2 * b_share * jnp.maximum(1 - a * inverse_signal, 0),
-            b_share * inverse_signal * c_share * (1 + 2 * B * rho / (1 + rho)) - 1,
+            b_share * inverse_signal * c_share * (1 + 2 * B * ((B + 1) * inverse_sum * rho)) - 1,
             -1 - 2 * c_share,
         )
-        value = jnp.log1p(snr) - x * price - rho * inverse_c
-        distance = jnp.clip(6 * step, 0, rho)
-        least_gain, least_price, _ = terms(rho - distance)
-        mean_slope = -quartic / (2 * least_price * (1 + rho - distance) * least_gain**2)
-        slack = distance * jnp.where(mean_slope < inverse_c, jnp.abs(mean_slope), inverse_c)
+        value = log1p(snr) - x * price - rho * inverse_c
         on = Mode(value, slack, x, rho * inverse_c * (B + 1), *curvature)
-        return off, either(absent, off, on)
+        return off, either(slack < 0, off, on)

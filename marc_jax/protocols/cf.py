@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from marc_jax.primitives import log1p, stored
 from marc_jax.protocols.base import Mode, Protocol, Response
 from marc_jax.protocols.formulas import (
     either,
@@ -48,20 +49,23 @@ class CompressForward(Protocol):
         sigma = 1 / (a + b)
         top, k, inverse_size = (a + b - 1) * sigma, jnp.sqrt(b / c), 1 / (1 + a)
         x = larger_root(a * inverse_size, (1 + k - a * top) * inverse_size, (top - k * sigma) * inverse_size)
-        absent = (c <= 1) | (a + b <= 1) | (b == 0)
 
-        step = jnp.zeros_like(x)
-        for _ in range(newton_steps(x, 4)):
-            x = x - step
+        def newton(x: Array) -> tuple[Array, Array, Array]:
+            """Ψ, its slope, and whether they prove that no root exists."""
             ratio = sigma / x
             norm = jnp.sqrt(sigma * (ratio + 1) + (sigma + x) ** 2)
             psi = (1 + a * x) * (top - x) - k * norm
             slope = a * (top - 2 * x) - 1 - k * (sigma + x - ratio * ratio / 2) / norm
-            absent |= (x <= 0) | (slope >= 0)
-            step = psi / slope
+            return psi, slope, (x <= 0) | (slope >= 0)
+
+        # From here x ≤ 0 stands for no root. A NaN stays one, and makes the search discard the bound.
+        x = stored(jnp.where((c <= 1) | (a + b <= 1) | (b == 0), 0, x))
+        for _ in range(newton_steps(x, 3)):
+            psi, slope, absent = newton(x)
+            x = stored(jnp.where(absent, 0, x - psi / slope))
 
         A, B = a * x, b * x
-        y = self.relay_response(A, B, c).power
+        y = stored(self.relay_response(A, B, c).power)
         C = c * y
         inverse_direct = 1 / (1 + A)
         inverse_sum = 1 / (1 + C + B * inverse_direct)
@@ -72,6 +76,8 @@ class CompressForward(Protocol):
             heard * inverse_direct * c * inverse_sum,
             -c / (1 + C) - c * inverse_sum,
         )
-        value = jnp.log1p(A + B * (C * inverse_sum)) - x - y
-        slack = jnp.clip(2 * step, 0, x) * jnp.clip(-psi * (a + b), 0, 1)
-        return off, either(absent | (y <= 0), off, Mode(value, slack, x, y, *curvature))
+        value = log1p(A + B * (C * inverse_sum)) - x - y
+        psi, slope, absent = newton(x)
+        slack = jnp.clip(2 * psi / slope, 0, x) * jnp.clip(-psi * (a + b), 0, 1)
+        slack = stored(jnp.where(absent | (y <= 0), -1, slack))
+        return off, either(slack < 0, off, Mode(value, slack, x, y, *curvature))

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from marc_jax.primitives import stored
 from marc_jax.protocols.base import Mode, Protocol, Response
-from marc_jax.protocols.formulas import either, fill, silent_relay
+from marc_jax.protocols.formulas import fill, silent_relay
 
 
 class DecodeForward(Protocol):
@@ -59,8 +60,8 @@ class DecodeForward(Protocol):
         b = self.decoding(a, b)
         off = silent_relay(jnp.minimum(a, b))
         # On the kink the relay spends (b - a)/c for each unit of the source's: water-filling on their sum.
-        inverse_total = 1 / (c + (b - a))
-        source_share, relay_share = c * inverse_total, (b - a) * inverse_total
+        source_share = stored(jnp.where(b > a, c / (c + (b - a)), 1))
+        relay_share = stored(jnp.where(b > a, (b - a) / (c + (b - a)), 0))
         both = silent_relay(b * source_share)
         on = both._replace(
             x=both.x * source_share,
@@ -69,7 +70,7 @@ class DecodeForward(Protocol):
             hxy=both.hxx * source_share * relay_share,
             hyy=both.hxx * relay_share**2,
         )
-        return off, either(b > a, on, off)
+        return off, on
 
     def source_limit(self, a: Array, b: Array, C: Array) -> Array:
         b = self.decoding(a, b)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from marc_jax.primitives import log1p, stored
 from marc_jax.protocols.base import Mode, Response
 
 #: Up to this gain / price the protocols' formulas stay finite. The searches keep their prices within it.
@@ -25,7 +26,7 @@ def silent_relay(gain: Array) -> Mode:
     """The mode in which the source water-fills over `gain` alone."""
     x, active = fill(gain)
     zero = jnp.zeros_like(x)
-    return Mode(jnp.log1p(jnp.maximum(gain - 1, 0)) - x, zero, x, zero, active, zero, zero)
+    return Mode(log1p(jnp.maximum(gain - 1, 0)) - x, zero, x, zero, active, zero, zero)
 
 
 def either(use_first: Array, first: Mode, second: Mode) -> Mode:
@@ -74,12 +75,12 @@ def three_pole_response(small: Array, middle: Array, excess: Array) -> Response:
         (1 + middle * inverse_large) * inverse_size,
         (excess / jnp.maximum(1 - small, 1e-9) - 1) * inverse_large * inverse_size,
     )
-    x = jnp.where(active, jnp.clip(jnp.where(small < 1, jnp.minimum(x, other), x), 0, 1), 0)
+    x = stored(jnp.where(active, jnp.clip(jnp.where(small < 1, jnp.minimum(x, other), x), 0, 1), 0))
     for _ in range(newton_steps(x, 3)):
         own = small / (1 + small * x)
         over_large, over_middle = 1 / (1 + large * x), 1 / (1 + middle * x)
         relayed = excess * over_large * over_middle
         marginal = own + relayed
         slope = 1 / (own * own + relayed * (large * over_large + middle * over_middle))
-        x = jnp.maximum(x + (marginal - 1) * marginal * slope, 0.1 * x)
+        x = stored(jnp.maximum(x + (marginal - 1) * marginal * slope, 0.1 * x))
     return Response(jnp.where(active, x, 0), jnp.where(active, slope, 0))

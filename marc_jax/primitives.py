@@ -1,0 +1,74 @@
+"""Stand-ins for array operations that XLA runs slowly on the CPU. They are plain JAX and run anywhere."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_FEW_ROWS = 8
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    """ln(1 + x) for x ≥ 0, to 3 eps, in arithmetic that vectorises.
+
+    With 1 + x = m·2^e and m within √2 of 1, ln m is a short series in (m - 1)/(m + 1).
+    """
+    dtype = np.dtype(x.dtype)
+    integer, digits = np.dtype(f"int{8 * dtype.itemsize}"), np.finfo(dtype).nmant
+    bits = jax.lax.bitcast_convert_type(1 + x, integer)
+    exponent = (bits - np.array(0.5**0.5, dtype).view(integer)) >> digits
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << digits), dtype)
+    # Small x keeps its digits; and NaN, which the bits would lose, comes through.
+    excess = jax.lax.select((exponent != 0) & (x < np.inf), mantissa - 1, x)
+    ratio = excess / (2 + excess)
+    series = 0.0
+    for power in range(9 if dtype == np.float32 else 21, 1, -2):
+        series = (series + 2 / power) * (ratio * ratio)
+    return ratio * (2 + series) + exponent.astype(dtype) * math.log(2)
+
+
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+def over_rows(combine: Callable[[Array, Array], Array], array: Array) -> Array:
+    """Reduce the first axis with `jnp.add` or `jnp.maximum`. A few rows are combined one by one, which fuses."""
+    if len(array) > _FEW_ROWS:
+        return array.sum(0) if combine is jnp.add else array.max(0)
+    return functools.reduce(combine, (array[row] for row in range(len(array))))
+
+
+def first_maximum(values: Array) -> Array:
+    """`argmax` along the first axis, as two plain reductions."""
+    if len(values) > 2**24:  # Beyond float32's whole numbers.
+        return jax.lax.argmax(values, 0, jnp.int32)
+    values = stored(values)
+    index = jax.lax.broadcasted_iota(values.dtype, values.shape, 0)
+    is_best = values >= over_rows(jnp.maximum, values)
+    return (-over_rows(jnp.maximum, jnp.where(is_best, -index, 1 - len(values)))).astype(jnp.int32)
+
+
+def stored(x: Array) -> Array:
+    """`x`, computed once. XLA repeats a chain of cheap operations in every consumer, but never a division."""
+    one = jnp.ones_like(x)
+    # Always 1. XLA does not see that, and the code generator, which does, drops the division.
+    return x / jax.lax.select(x > x, 2 * one, one)
+
+
+def row_sum(x: Array, run: int = 256) -> Array:
+    """The sum over the last axis, as a product with ones, which the CPU runs several times as fast.
+
+    Long rows are first folded in half, so that rounding grows with `run` and the logarithm of the length.
+    """
+    folds = 0
+    while x.shape[-1] > run:
+        x = stored(x) if folds % 4 == 0 else x
+        if x.shape[-1] % 2:
+            x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, 1)])
+        half, folds = x.shape[-1] // 2, folds + 1
+        x = x[..., :half] + x[..., half:]
+    return jnp.matmul(x, jnp.ones(x.shape[-1], x.dtype), precision=jax.lax.Precision.HIGHEST)
