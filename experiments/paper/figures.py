@@ -95,7 +95,14 @@ def _topology(sources: int) -> Figure:
         relayed = axes.plot(*np.transpose([place, relay, destination]), color="#0072B2", linewidth=1)
     nodes = {f"$S_{k}$": place for k, place in enumerate(places)} | {"$R$": relay, "$D$": destination}
     for name, place in nodes.items():
-        axes.text(*place, name, ha="center", va="center", bbox={"boxstyle": "circle", "facecolor": "white"})
+        axes.text(
+            place[0],
+            place[1],
+            name,
+            ha="center",
+            va="center",
+            bbox={"boxstyle": "circle", "facecolor": "white"},
+        )
     axes.legend([*direct, *relayed], ["direct link", "through the relay"], frameon=False)
     axes.set(xlim=(-0.15, 1), ylim=(-0.62, 0.62), aspect="equal", xlabel="$x$", ylabel="$y$")
     axes.set_title(f"Topology for K = {sources}, with $d(S_0, D) = 1$", fontsize="medium")

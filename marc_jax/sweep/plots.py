@@ -54,9 +54,9 @@ def draw_means(folder: Path, summary: Summary, x: str | None, warn: Warn) -> lis
 
     def draw(name: str, label: str, with_bound: bool) -> list[Path]:
         def panel(axes: Any, protocol: int, point: tuple[Any, ...]) -> None:
+            where: Any = (protocol, slice(None), *point)
             mean, high, bound = (
-                columns[column][(protocol, slice(None), *point)]
-                for column in (f"{name}_mean", f"{name}_high", "upper_bound_mean")
+                columns[column][where] for column in (f"{name}_mean", f"{name}_high", "upper_bound_mean")
             )
             _draw_curves(axes, config, x, mean, high - mean, np.fmin.reduce(bound) if with_bound else np.nan)
             axes.set_ylabel(f"{label} (bit/s/Hz)")
@@ -140,7 +140,7 @@ def _draw_pages(
         across = 2 if len(shown) == 4 else min(3, len(shown))
         down = math.ceil(len(shown) / across)
         figure = Figure(figsize=(max(6, 4.2 * across), 3.2 * down + 1.2), layout="constrained")
-        entries = {}
+        entries: dict[str, Any] = {}
         for place, (protocol, *point) in enumerate(shown, start=1):
             axes = figure.add_subplot(down, across, place)
             panel(axes, protocol, tuple(point))
@@ -169,7 +169,7 @@ def _panel_title(config: SweepConfig, protocol: int, point: Sequence[Any]) -> st
 
 
 def _short(value: Any, most: int = 32) -> str:
-    text = printable(f"{value:.6g}" if isinstance(value, float) else value_text(value))
+    text = f"{value:.6g}" if isinstance(value, float) else printable(" ".join(value_text(value).split()))
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
