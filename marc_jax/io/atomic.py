@@ -44,8 +44,7 @@ def _create_temporary(target: Path) -> Path:
     temporary = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(4)}.tmp{target.suffix}")
     try:
         temporary.touch(exist_ok=False)
-    except FileNotFoundError:
-        raise FileNotFoundError(f"cannot write {target}: the folder {target.parent} does not exist") from None
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(target)) from None
+        cause = error.strerror if target.parent.exists() else f"the folder {target.parent} does not exist"
+        raise OSError(error.errno, cause, str(target)) from None
     return temporary

@@ -67,7 +67,8 @@ def test_a_file_gives_the_python_calls_answer_and_a_true_table(run):
 
 
 def test_a_scenario_follows_its_flags(run):
-    flags = "--realisations 8e0 --seed 5 --snr-db -3 --relay-position 0.2 --weights 1,2 --set path_loss_exponent=3"
+    flags = "--realisations 8e0 --seed 5 --snr-db -3 --relay-position 0.2 --weights 1,2"
+    flags += " --set path_loss_exponent=3"
     table, _ = run(f"{CHEAP} {flags} --precision float64 --out result.npz")
     scenario = mj.Scenario(snr_db=-3, relay_position=0.2, weights=[1, 2], path_loss_exponent=3)
     assert_solves("result.npz", scenario.sample(jax.random.key(5), 8, dtype=np.float64))
