@@ -18,6 +18,7 @@ from marc_jax.sweep.chunks import Chunk, Task, solve_chunk
 _THREADS = 2
 _CONNECT_SECONDS = 15
 _POLL_SECONDS = 2
+_SCHEDULER_LOST = "lost the Dask scheduler; finished chunks are kept, so run the sweep again"
 
 
 def solve_here(tasks: Iterator[Task], devices: Sequence[jax.Device]) -> Generator[Chunk, None, None]:
@@ -62,7 +63,10 @@ def solve_on_cluster(
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         threads = None
         while True:
-            before, threads = threads, sum(client.nthreads().values())
+            try:
+                before, threads = threads, sum(client.nthreads().values())
+            except OSError:
+                raise OSError(_SCHEDULER_LOST) from None
             if threads == 0 != before:
                 notify("waiting for a Dask worker to join")
             for task in itertools.islice(tasks, max(0, 2 * max(threads, 1) - len(pending))):
@@ -98,7 +102,7 @@ def _result(future: Any) -> Chunk:
             "one chunk's workers keep dying, probably out of memory; resume with a smaller chunk size"
         ) from None
     except concurrent.futures.CancelledError:
-        raise OSError("lost the Dask scheduler; finished chunks are kept, so run the sweep again") from None
+        raise OSError(_SCHEDULER_LOST) from None
 
 
 @contextlib.contextmanager

@@ -94,7 +94,7 @@ def test_joins_a_scheduler_and_leaves_it_running(tmp_path, expected):
     [
         ({"chunk": 0}, "chunk must be"),
         ({"workers": 0}, "workers must be"),
-        ({"workers": 2, "scheduler": "tcp://127.0.0.1:1"}, "not both"),
+        ({"workers": 2, "scheduler": "unused"}, "not both"),
         ({"scheduler": ""}, "must be an address"),
         ({"device": "cpu:99"}, "no device"),
         ({"device": []}, "list of JAX devices"),
