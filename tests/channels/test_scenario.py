@@ -132,8 +132,8 @@ def test_mean_power_and_frequency_correlation(fields, delays, powers_db):
 
 
 def test_rician_fading_for_each_kind_of_link():
-    gains = fades(rician_factor=[0, 3, 10])
-    np.testing.assert_allclose(gains[:, :2], fades()[:, :2], rtol=1e-5)
+    gains = fades(rician_factor=[0, 3, 10], subcarriers=32)
+    np.testing.assert_allclose(gains[:, :2, :4], fades()[:, :2], rtol=1e-5)
     for row, factor in ((2, 3), (4, 10)):
         scaled = 2 * (factor + 1) * gains[:, row].ravel()
         assert stats.kstest(scaled, stats.ncx2(2, 2 * factor).cdf).pvalue > 0.01
