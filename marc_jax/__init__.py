@@ -7,6 +7,15 @@ from marc_jax.channels import Scenario
 from marc_jax.joint.dual import Dual
 from marc_jax.joint.exhaustive import Exhaustive
 from marc_jax.joint.gradient import Gradient
+from marc_jax.learning import (
+    SoftAllocation,
+    projected_allocation,
+    relaxed_rate,
+    relaxed_user_rates,
+    round_allocation,
+    smooth_rate,
+    softmax_allocation,
+)
 from marc_jax.power.equal import Equal
 from marc_jax.power.joint import Joint
 from marc_jax.power.separate import Separate
@@ -29,12 +38,19 @@ __all__ = [
     "Random",
     "Scenario",
     "Separate",
+    "SoftAllocation",
     "Solution",
     "TwoStage",
     "allocate_power",
     "assign_carriers",
     "optimal_rate",
+    "projected_allocation",
     "rate",
+    "relaxed_rate",
+    "relaxed_user_rates",
+    "round_allocation",
+    "smooth_rate",
+    "softmax_allocation",
     "solve",
     "sum_rate",
     "upper_bound",

@@ -12,12 +12,8 @@ from jax import Array
 _FEW_ROWS = 8
 
 
-@jax.custom_jvp
-def log1p(x: Array) -> Array:
-    """ln(1 + x) for x ≥ 0, to 3 eps, in arithmetic that vectorises.
-
-    With 1 + x = m·2^e and m within √2 of 1, ln m is a short series in (m - 1)/(m + 1).
-    """
+def _log_parts(x: Array) -> tuple[Array, Array, Array]:
+    """e, s and a remainder r with ln(1 + x) = e ln 2 + 2s + r, where s = (m - 1)/(m + 1) and 1 + x = m·2^e."""
     dtype = np.dtype(x.dtype)
     integer, digits = np.dtype(f"int{8 * dtype.itemsize}"), np.finfo(dtype).nmant
     bits = jax.lax.bitcast_convert_type(1 + x, integer)
@@ -26,13 +22,38 @@ def log1p(x: Array) -> Array:
     # Small x keeps its digits; and NaN, which the bits would lose, comes through.
     excess = jax.lax.select((exponent != 0) & (x < np.inf), mantissa - 1, x)
     ratio = excess / (2 + excess)
-    series = 0.0
+    series = jnp.zeros_like(x)
     for power in range(9 if dtype == np.float32 else 21, 1, -2):
         series = (series + 2 / power) * (ratio * ratio)
-    return ratio * (2 + series) + exponent.astype(dtype) * math.log(2)
+    return exponent.astype(dtype), ratio, ratio * series
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    """ln(1 + x) for x ≥ 0, to 3 eps, in arithmetic that vectorises."""
+    exponent, ratio, remainder = _log_parts(x)
+    return 2 * ratio + remainder + exponent * math.log(2)
 
 
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+def log1p_surplus(x: Array) -> Array:
+    """ln(1 + x) - x/(1 + x) for x ≥ 0, without the cancellation at small x."""
+    exponent, ratio, remainder = _log_parts(x)
+    share = x / (1 + x)
+    return remainder + jax.lax.select(
+        exponent == 0, ratio * share, 2 * ratio + exponent * math.log(2) - share
+    )
+
+
+def cube_root_above(x: Array) -> Array:
+    """A number at least ∛x and within 10% of it, from dividing the exponent's bits by three."""
+    dtype = np.dtype(x.dtype)
+    integer = np.dtype(f"int{8 * dtype.itemsize}")
+    bits = jax.lax.bitcast_convert_type(x, integer).astype(dtype) / 3
+    one = int(np.ones((), dtype).view(integer))
+    return 1.03 * jax.lax.bitcast_convert_type(bits.astype(integer) + 2 * (one // 3), dtype)
 
 
 def over_rows(combine: Callable[[Array, Array], Array], array: Array) -> Array:

@@ -54,3 +54,13 @@ def check_solution(problem, protocol, solution):
     np.testing.assert_allclose(solution.sum_rate, rates.sum(-1), **close)
     np.testing.assert_allclose(solution.objective, (rates * np.asarray(problem.weights)).sum(-1), **close)
     assert solution.converged.shape == solution.iterations.shape == problem.batch_shape
+
+
+def priced_gains(count, seed):
+    """Gains over price `[3, count]`, exact in float32: up to 24 decades, near the threshold of 1, and zeros."""
+    rng = np.random.default_rng(seed)
+    top = rng.choice([1.5, 4, 12, 18], count)
+    gains = 10 ** rng.uniform(np.maximum(-top, -6), top, (3, count))
+    near_one = 1 + rng.choice([-1, 1], (3, count)) * 10 ** rng.uniform(-6, 0, (3, count))
+    gains = np.where(rng.random((3, count)) < 0.15, near_one, gains)
+    return (gains * (rng.random((3, count)) > 0.03)).astype(np.float32).astype(np.float64)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from marc_jax.kernel import in_any_lane
 from marc_jax.primitives import stored
 from marc_jax.protocols.base import Response
 
@@ -18,7 +19,7 @@ class _Bracket(NamedTuple):
     level: Array
     low: Array
     high: Array
-    power: Array
+    response: Response
     settled: Array
     steps: Array
 
@@ -53,16 +54,16 @@ def water_fill(
 
     def narrow(bracket: _Bracket) -> _Bracket:
         level = bracket.level
-        power, slope = map(stored, respond(stored(spread(level))))
-        spent = collect(power)
+        response = Response(*map(stored, respond(stored(spread(level)))))
+        spent = collect(response.power)
         over = spent > budget
         low, high = jnp.where(over, bracket.low, level), jnp.where(over, level, bracket.high)
-        # Rescaling a miss of √eps costs about eps of rate. At very low SNR no level in the dtype spends
-        # the budget that closely; the level just above then does, after rescaling.
-        hit = jnp.abs(spent - budget) <= eps**0.5 * budget
+        # The last Newton step, taken on the powers, squares this miss, and the rate loses its square again.
+        # At very low SNR no level in the dtype comes that close; the level just above then serves.
+        hit = jnp.abs(spent - budget) <= eps**0.3 * budget
         tight = high <= low * (1 + 4 * eps)
         settled = bracket.settled | hit | (tight & over) | (low >= ceiling)
-        newton = level + (budget - spent) / collect(slope)
+        newton = level + (budget - spent) / collect(response.slope)
         newton = jnp.where(
             over, jnp.minimum(newton, level * (1 - 2 * eps)), jnp.maximum(newton, level * (1 + 2 * eps))
         )
@@ -71,17 +72,23 @@ def water_fill(
         # Newton steps can cycle between the ends of an S-shaped curve, so every fourth step bisects.
         trusted = (newton > low) & (newton < high) & ((bracket.steps % 4 != 3) | (bracket.steps < 4))
         level = jnp.where(settled, level, jnp.minimum(jnp.where(trusted, newton, fallback), ceiling))
-        return _Bracket(level, low, high, power, settled, bracket.steps + 1)
+        return _Bracket(level, low, high, response, settled, bracket.steps + 1)
 
     first = _Bracket(
         jnp.minimum(guess, ceiling),
         jnp.zeros_like(guess),
         jnp.full_like(guess, jnp.inf),
-        jnp.zeros_like(limit),
+        Response(jnp.zeros_like(limit), jnp.zeros_like(limit)),
         saturated,
         jnp.int32(0),
     )
-    last = jax.lax.while_loop(lambda b: ~b.settled.all() & (b.steps < _MAX_STEPS), narrow, first)
-    spent = collect(last.power)
-    power = last.power * spread(jnp.where(spent > 0, budget / spent, 0))
-    return Filled(jnp.where(spread(saturated), limit, power), last.level, last.settled.all())
+    # A node that has settled keeps its level, so the extra steps that other lanes need do not change it.
+    last = jax.lax.while_loop(lambda b: in_any_lane(~b.settled.all()) & (b.steps < _MAX_STEPS), narrow, first)
+    power, slope = last.response
+    total_slope = collect(slope)
+    rise = jnp.where(total_slope > 0, (budget - collect(power)) / total_slope, 0)
+    rise = jnp.clip(rise, -last.level / 8, last.level / 8)
+    power = stored(jnp.maximum(power + slope * spread(rise), 0))
+    spent = collect(power)
+    power *= spread(jnp.where(spent > 0, budget / spent, 0))
+    return Filled(stored(jnp.where(spread(saturated), limit, power)), last.level + rise, last.settled.all())

@@ -10,16 +10,19 @@ from jax import Array
 from marc_jax.kernel import Kernel, Outcome, Scaled, new_history, record
 from marc_jax.owners import assign
 from marc_jax.power.equal import equal_powers
+from marc_jax.prices.guess import first_prices
 from marc_jax.prices.lagrangian import MARGIN, Auction, sum_of
 from marc_jax.prices.market import Market, RelayRange, fixed_market, open_market
 from marc_jax.prices.recovery import Powers, recover_powers, round_owners
-from marc_jax.prices.search import first_prices, search_prices
+from marc_jax.prices.search import search_prices
 from marc_jax.prices.tree import RELAY, Split, Tree, add_node, new_tree, next_node, restrictions
 from marc_jax.primitives import first_maximum
 from marc_jax.protocols import Protocol
 from marc_jax.validation import check_count, check_positive
 
 _FIRST_WARMTH = 0.1
+#: A mean worth of the budgets, in nats, below which the SNR counts as low.
+_LOW_SNR_WORTH = 0.3
 
 
 class Progress(NamedTuple):
@@ -71,7 +74,7 @@ class BranchAndBound(Kernel):
         dtype = problem.a.dtype
         slot, inherited, prices = next_node(state.tree)
         allowed, relay_range = restrictions(state.tree, slot, sources, subcarriers)
-        limits = None if protocol.is_concave else relay_range
+        limits = None if protocol.is_concave else _within_budget(relay_range, prices)
         precision = max(self.tolerance / 16, 8 * float(jnp.finfo(dtype).eps))
         # A split or a rounding shifts the prices by about one subcarrier's part in N.
         restart_warmth = min(_FIRST_WARMTH, 0.5 / subcarriers)
@@ -124,6 +127,16 @@ class BranchAndBound(Kernel):
 
     def finish(self, protocol: Protocol, problem: Scaled, state: Progress) -> Outcome:
         return self.outcome(state, state.tree.bound, state.tree.size, state.history)
+
+
+def _within_budget(relay_range: RelayRange, prices: Array) -> RelayRange:
+    """The range capped at the relay's whole budget, where that is worth the dearer passes that it causes.
+
+    At low SNR the relay-on peak lies far beyond the budget, and the cap tightens the bound a great deal.
+    """
+    low, high = relay_range
+    worthwhile = (low > 0) | (prices.mean() * low.size < _LOW_SNR_WORTH)
+    return RelayRange(low, jnp.where(worthwhile, jnp.minimum(high, jnp.maximum(low, low.size)), high))
 
 
 def _choose_split(

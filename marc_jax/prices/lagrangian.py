@@ -1,4 +1,4 @@
-"""The Lagrangian bound at given prices, and its smoothed form with derivatives in the log-prices."""
+"""The Lagrangian bound at given prices, and its smoothed form with derivatives."""
 
 import functools
 from collections.abc import Iterable

@@ -62,7 +62,8 @@ def bids(protocol: Protocol, market: Market, prices: Array) -> tuple[Mode, ...]:
         # The best value as a function of relay power has one interior peak at most, so over a range it is
         # highest at the low end or as near to the peak as the range allows.
         peak = modes[-1]
-        q = peak.y / prices[-1]
+        # Without a peak any point in the range will do; the high end keeps the bid continuous in the prices.
+        q = jnp.where(peak.y > 0, peak.y / prices[-1], jnp.where(jnp.isfinite(high), 2 * high, 0))
         ends = jnp.stack([jnp.broadcast_to(low, q.shape), jnp.clip(q, low, high)])
         largest_x = jnp.minimum(q.shape[-1] / source_depth, 1)
         at_ends = _fixed_relay_power(protocol, a, b, market.c * ends, largest_x)
@@ -78,6 +79,7 @@ def bids(protocol: Protocol, market: Market, prices: Array) -> tuple[Mode, ...]:
 def _fixed_relay_power(protocol: Protocol, a: Array, b: Array, C: Array, largest_x: Array) -> Mode:
     a, b, C = jnp.broadcast_arrays(a, b, C)
     x, slope = protocol.source_response(a, b, C)
+    x = stored(x)
     snr, rise = jax.jvp(lambda x: protocol.snr(a * x, b * x, C), (x,), (jnp.ones_like(x),))
     # The value is concave in x, so its tangent bounds it over all x that are feasible and could be best.
     tangent = rise / (1 + snr) - 1

@@ -7,16 +7,26 @@ from jax import Array
 from marc_jax.prices.lagrangian import Point
 
 
-def damped_steps(point: Point, gradients: Array, radius: Array | float) -> Array:
-    """The Newton step for each row of `gradients`, damped for the first.
+def damped_steps(point: Point, radius: Array, pinned: Array) -> Array:
+    """The relative Newton step in the prices that are not `pinned`, and the minimum's drift with ln(temperature).
 
     The damping vanishes at the optimum. Away from it, it holds a price that nothing responds to, such as an
     idle source's, to a step of `radius`.
     """
     inverse_size = 1 / (jnp.abs(point.value) + 1e-30)
-    hessian, gradients = point.hessian * inverse_size, gradients * inverse_size
-    damping = jnp.abs(gradients[0]) / radius + jnp.maximum(-jnp.diagonal(hessian), 0) + 1e-20
-    return -_solve_positive_definite(hessian + jnp.diag(damping), gradients.T).T
+    hessian = point.hessian * inverse_size
+    slopes = jnp.stack([point.gradient, point.drift], 1) * inverse_size
+    damping = jnp.abs(slopes[:, 0]) / radius + jnp.maximum(-jnp.diagonal(hessian), 0) + 1e-20
+    return -_solve_positive_definite(hessian + jnp.diag(jnp.where(pinned, 1e20, damping)), slopes).T
+
+
+def within_reach(point: Point, step: Array, reach: Array) -> Array:
+    """`step` cut to `reach`, and short of a price of 0: shortened as a whole, or price by price if better."""
+    clipped = jnp.clip(step, -jnp.minimum(reach, 0.97), reach)
+    shortened = step * jnp.where(clipped == step, 1, clipped / step).min()
+    change = clipped - shortened
+    slope = point.gradient + (point.hessian * ((clipped + shortened) / 2)).sum(-1)
+    return jnp.where((slope * change).sum() <= 0, clipped, shortened)
 
 
 def _solve_positive_definite(matrix: Array, columns: Array) -> Array:

@@ -98,4 +98,4 @@ def recover_powers(protocol: Protocol, links: Assigned, market: Market, found: F
     q = stored(jnp.minimum(q, limit))
     used = row_sum(q)
     q = stored(jnp.minimum(q * jnp.where(used > 0, q.size / used, 0), limit))
-    return Powers(p, q, links.objective(protocol, p, q), prices * jnp.exp(step))
+    return Powers(p, q, links.objective(protocol, p, q), prices * (1 + step))

@@ -1,4 +1,4 @@
-"""Finds the prices with the least bound: damped Newton steps in the log-prices as the temperature falls."""
+"""Finds the prices with the least bound: damped Newton steps while the temperature falls."""
 
 from typing import NamedTuple
 
@@ -7,16 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.kernel import in_any_lane
+from marc_jax.prices.guess import price_floor
 from marc_jax.prices.lagrangian import Auction, Point, blank_auction, hold_auction, summarise
 from marc_jax.prices.market import Market
-from marc_jax.prices.newton import damped_steps
-from marc_jax.primitives import row_sum
+from marc_jax.prices.newton import damped_steps, within_reach
 from marc_jax.protocols import Protocol
-from marc_jax.protocols.formulas import LARGEST_GAIN
 
-_MAX_STEPS = 80
+_MAX_STEPS = 100
 _COOLING = 0.25
-_MAX_RADIUS = 2.5
+#: The longest relative step of a price, up and down.
+_MAX_RISE, _MAX_FALL = 2.5, 0.93
+#: Where budgets are worth fewer nats than this, the dual function is all flats and walls. The search then
+#: starts with budgets inflated to this worth, and deflates them as it cools.
+_LEAST_WORTH = 0.1
 
 
 class Found(NamedTuple):
@@ -30,47 +33,17 @@ class Found(NamedTuple):
     steps: Array
 
 
-class _Accepted(NamedTuple):
+class _Trial(NamedTuple):
     prices: Array
     temperature: Array
     point: Point
 
 
 class _Search(NamedTuple):
-    accepted: _Accepted
-    trial: Array
-    temperature: Array
-    auction: Auction
-    step: Array
+    found: Found
+    accepted: _Trial
     radius: Array
-    bound: Array
-    steps: Array
     done: Array
-
-
-def first_prices(protocol: Protocol, market: Market) -> Array:
-    """A guess from water-filling's rule that a subcarrier pays w SNR/(1 + SNR), favouring the strong ones."""
-    subcarriers = market.c.size
-    counts = market.collect(jnp.ones_like(market.a))
-    if market.fixed is None:
-        counts = counts / counts.size
-    counts = jnp.maximum(counts, 1)
-    power = market.spread(subcarriers / counts)
-    snr = protocol.snr(market.a * power, market.b * power, market.c)
-    paid = snr / (1 + snr)
-    total = market.collect(paid)
-    typical = market.collect(market.w * paid * (paid / market.spread(jnp.where(total > 0, total, 1))))
-    worth = typical * counts / subcarriers
-    if not protocol.uses_relay:
-        return jnp.append(worth, jnp.zeros_like(worth[0]))
-    return jnp.append(0.7 * worth, 0.3 * worth.sum())
-
-
-def price_floor(market: Market, prices: Array) -> Array:
-    """Prices too low to matter to the bound, yet high enough that gain / price stays in range."""
-    gains = jnp.append(market.collect(market.w * (market.a + market.b)), row_sum(market.c))
-    negligible = float(jnp.finfo(prices.dtype).eps) / 64 * prices.sum()
-    return jnp.maximum(gains / LARGEST_GAIN[prices.dtype.name], jnp.maximum(negligible, 1e-32))
 
 
 def search_prices(
@@ -81,75 +54,94 @@ def search_prices(
     `warmth` is the first temperature over the mean payment for a subcarrier. Every evaluation is a valid
     bound, so the least seen is returned whether or not the search settles.
     """
-    floor = price_floor(market, prices)
+    subcarriers, floor = market.c.size, price_floor(market, prices)
     prices = jnp.maximum(prices, floor)
-    eps = float(jnp.finfo(prices.dtype).eps)
+    boost = jnp.maximum(_LEAST_WORTH / (prices.mean() * subcarriers) - 1, 0)
+    first_temperature = warmth * prices.sum() * (1 + boost)
 
-    def step(last: _Search) -> _Search:
-        auction = hold_auction(protocol, market, last.trial, last.temperature)
-        new = _Accepted(
-            last.trial, last.temperature, summarise(market, auction, last.trial, last.temperature)
-        )
-        bound = jnp.where(new.point.bound < last.bound, new.point.bound, last.bound)
-        accepted, radius = _judge(last.accepted, new, last.radius)
-        kept = jax.tree.map(lambda one, other: jnp.where(accepted, one, other), new, last.accepted)
+    def step(search: _Search) -> _Search:
+        last = search.found
+        auction = hold_auction(protocol, market, last.prices, last.temperature)
+        point = summarise(market, auction, last.prices, last.temperature)
+        bound = jnp.where(point.bound < last.bound, point.bound, last.bound)
+        inflation = boost * (last.temperature / first_temperature)
+        new = _Trial(last.prices, last.temperature, _inflated(point, inflation * subcarriers * last.prices))
+        accepted, retreat, radius = _judge(search.accepted, new, search.radius)
+        kept = jax.tree.map(lambda one, other: jnp.where(accepted, one, other), new, search.accepted)
         prices, temperature, point = kept
-        radius = jnp.where(last.done, last.radius, jnp.clip(radius, 4 * eps, _MAX_RADIUS))
 
-        gradient = jnp.where((prices <= floor) & (point.gradient > 0), 0, point.gradient)
-        stay, follow = damped_steps(point, jnp.stack([gradient, point.drift]), radius)
-        # A step that the damping held back says little about what is left to gain.
-        left = (jnp.abs(gradient) * jnp.minimum(jnp.abs(stay) / radius, 1) ** 4 - gradient * stay).sum()
+        radius = jnp.where(point.gradient > 0, jnp.minimum(radius, _MAX_FALL), radius)
+        pinned = (prices <= floor) & (point.gradient > 0)
+        stay, follow = damped_steps(point, radius, pinned)
+        # What is left to gain at this temperature. A step that the damping held back understates it.
+        held_back = jnp.abs(point.gradient) * jnp.minimum(jnp.abs(stay) / radius, 1) ** 4
+        left = (held_back - point.gradient * stay).sum()
         goal = tolerance * jnp.abs(point.value)
-        cool = accepted & (point.regret > goal) & (left <= 2 * point.regret)
-        settled = accepted & (point.regret <= goal) & (left <= jnp.clip(temperature / 4, goal / 16, goal))
-        move = jnp.where(cool, stay - (1 - _COOLING) * follow, stay)
-        move /= jnp.maximum(jnp.abs(move / radius).max() / 2, 1)
-        trial = jnp.maximum(prices * jnp.exp(move), floor)
+        cold = (point.regret <= goal) & (inflation <= 0.003)
+        cool = accepted & ~cold & (left <= 2 * point.regret + goal)
+        settled = accepted & cold & (left <= jnp.clip(temperature / 4, goal / 16, goal))
 
-        steps = last.steps + (~last.done).astype(jnp.int32)
-        done = last.done | settled | ~jnp.isfinite(trial.sum()) | (bound <= cutoff) | (steps >= _MAX_STEPS)
+        move = jnp.where(cool, stay - (1 - _COOLING) * jnp.clip(follow, -radius / 2, radius / 2), stay)
+        move = within_reach(point, move, 2 * radius)
+        # Spending falls as 1/price, so Newton's long steps upward fall short.
+        move += 2 * jnp.clip(move, 0, 1) ** 3
+        trial = jnp.maximum(prices + prices * jnp.where(accepted, move, retreat), floor)
+
+        steps = last.steps + (~search.done).astype(jnp.int32)
+        done = search.done | settled | ~jnp.isfinite(trial.sum()) | (bound <= cutoff) | (steps >= _MAX_STEPS)
         # A lane that is done repeats its last trial while the others go on, so its auction needs no saving.
-        return _Search(
-            kept,
-            jnp.where(done, last.trial, trial),
-            jnp.where(done, last.temperature, jnp.where(cool, _COOLING * temperature, temperature)),
+        found = Found(
+            jnp.where(done, last.prices, trial),
+            jnp.where(cool & ~done, _COOLING * last.temperature, last.temperature),
             auction,
-            jnp.where(last.done, last.step, jnp.where(accepted, stay, 0)),
-            radius,
+            jnp.where(search.done, last.step, jnp.where(accepted, stay, 0)),
             bound,
             steps,
-            done,
         )
+        return _Search(found, kept, radius, done)
 
-    temperature = warmth * prices.sum()
-    infinite, zeros = jnp.full_like(temperature, jnp.inf), jnp.zeros_like(prices)
-    nothing = _Accepted(prices, temperature, Point(*[infinite] * 4, zeros, jnp.diag(zeros), zeros))
-    blank = blank_auction(protocol, market)
+    infinite, zeros = jnp.full_like(boost, jnp.inf), jnp.zeros_like(prices)
+    nothing = Point(infinite, infinite, infinite, infinite, zeros, jnp.diag(zeros), zeros)
     first = _Search(
-        nothing,
-        prices,
-        temperature,
-        blank,
-        zeros,
-        zeros + _MAX_RADIUS,
-        infinite,
-        jnp.int32(0),
+        Found(prices, first_temperature, blank_auction(protocol, market), zeros, infinite, jnp.int32(0)),
+        _Trial(prices, first_temperature, nothing),
+        zeros + _MAX_RISE,
         jnp.array(False),
     )
-    last = jax.lax.while_loop(lambda search: in_any_lane(~search.done), step, first)
-    return Found(last.trial, last.temperature, last.auction, last.step, last.bound, last.steps)
+    return jax.lax.while_loop(lambda search: in_any_lane(~search.done), step, first).found
 
 
-def _judge(old: _Accepted, new: _Accepted, radius: Array) -> tuple[Array, Array]:
-    """Whether the trial is progress, and how far each log-price may move next."""
+def _inflated(point: Point, extra_worth: Array) -> Point:
+    """The smoothed function with larger budgets. The bound and the plain value keep the true ones."""
+    return point._replace(
+        smoothed=point.smoothed + extra_worth.sum(),
+        regret=point.regret + (extra_worth * extra_worth).sum() / 2,
+        gradient=point.gradient + extra_worth,
+        drift=point.drift + extra_worth,
+    )
+
+
+def _judge(old: _Trial, new: _Trial, radius: Array) -> tuple[Array, Array, Array]:
+    """Whether the trial is progress, the shorter move to try if not, and how far each price may move next.
+
+    A trial fails by running into a wall: a tie, or a source waking up. The retreat ends where the parabola
+    through the trial bottoms out, or sooner where it meets the old point's tangent, which is at the wall.
+    """
+    eps = float(jnp.finfo(radius.dtype).eps)
     # Smoothing is convex in the temperature, which limits the old point's value at the new one.
-    smoothing = (old.point.smoothed - old.point.value) * (new.temperature / old.temperature)
-    to_beat = old.point.value + smoothing + 4 * float(jnp.finfo(radius.dtype).eps) * jnp.abs(old.point.value)
-    uphill = new.point.gradient * (1 - old.prices / new.prices)
-    improved = (new.point.smoothed <= to_beat) | (uphill.sum() <= 0)
+    to_beat = old.point.value + (old.point.smoothed - old.point.value) * (new.temperature / old.temperature)
+    rise = new.point.smoothed - to_beat
+    moved, back = new.prices / old.prices - 1, 1 - old.prices / new.prices
+    uphill = new.point.gradient * back
+    start, end = jnp.minimum((old.point.gradient * moved).sum(), 0), uphill.sum()
+    # The value jumps a little where a relay-on peak appears, so a slope that has flattened counts too.
+    improved = (rise <= 4 * eps * jnp.abs(to_beat)) | (end <= -start / 2)
     accepted = improved & jnp.isfinite(new.point.hessian.sum() + new.point.smoothed)
-    # After a failure the prices that overshot most get the tightest rein.
-    moved = jnp.abs(jnp.log(new.prices / old.prices))
-    shrunk = jnp.where(uphill < 0.1 * uphill.max(), jnp.minimum(radius, 0.7 * moved.max()), 0.3 * moved)
-    return accepted, jnp.where(accepted, jnp.where(uphill > 0, 1.5 * radius, 3 * radius), shrunk)
+
+    bend = jnp.maximum(((new.point.hessian * back).sum(-1) * back).sum(), 0)
+    height, curved = (rise - start) / (end - start), bend / (end - start)
+    undone = jnp.minimum(2 * height / (1 + jnp.sqrt(jnp.maximum(1 - 2 * curved * height, 0))), end / bend)
+    retreat = moved * jnp.where(undone > 0, jnp.clip(1 - undone, 0.02, 0.9), 0.5)
+    # Only the prices that overshot are reined in.
+    shrunk = jnp.where(uphill < 0.1 * uphill.max(), radius, jnp.abs(retreat))
+    return accepted, retreat, jnp.clip(jnp.where(accepted, 3 * radius, shrunk), 4 * eps, _MAX_RISE)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.primitives import log1p, stored
+from marc_jax.primitives import log1p_surplus, stored
 from marc_jax.protocols.base import Mode, Protocol, Response
 from marc_jax.protocols.formulas import (
     either,
@@ -100,6 +100,6 @@ class AmplifyForward(Protocol):
             b_share * inverse_signal * c_share * (1 + 2 * B * ((B + 1) * inverse_sum * rho)) - 1,
             -1 - 2 * c_share,
         )
-        value = log1p(snr) - x * price - rho * inverse_c
+        value = log1p_surplus(snr) - rho * inverse_c
         on = Mode(value, slack, x, rho * inverse_c * (B + 1), *curvature)
         return off, either(slack < 0, off, on)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.primitives import log1p, stored
+from marc_jax.primitives import cube_root_above, log1p, stored
 from marc_jax.protocols.base import Mode, Protocol, Response
 from marc_jax.protocols.formulas import (
     either,
@@ -41,43 +41,66 @@ class CompressForward(Protocol):
         )
 
     def modes(self, a: Array, b: Array, c: Array) -> tuple[Mode, ...]:
-        """The relay-on peak is the largest root of a concave function Ψ(x); see docs/optimum.md.
+        """The relay-on peak is the largest root of Ψ, which is concave in t = B/(1 + A); see docs/optimum.md.
 
-        Newton steps from the right never pass the root, which is within two steps' length of any iterate.
+        Newton steps in t from the right never pass the root. They are carried out on τ, the source's power
+        beyond the relay-off one, times max(a, 1): x and t themselves lose that difference at high SNR.
         """
         off = silent_relay(a)
-        sigma = 1 / (a + b)
-        top, k, inverse_size = (a + b - 1) * sigma, jnp.sqrt(b / c), 1 / (1 + a)
-        x = larger_root(a * inverse_size, (1 + k - a * top) * inverse_size, (top - k * sigma) * inverse_size)
+        size, inverse_b, total = jnp.maximum(a, 1), 1 / b, a + b
+        inverse_size, own_step, deficit = 1 / size, jnp.minimum(a, 1), jnp.maximum(1 - a, 0)
 
-        def newton(x: Array) -> tuple[Array, Array, Array]:
-            """Ψ, its slope, and whether they prove that no root exists."""
-            ratio = sigma / x
-            norm = jnp.sqrt(sigma * (ratio + 1) + (sigma + x) ** 2)
-            psi = (1 + a * x) * (top - x) - k * norm
-            slope = a * (top - 2 * x) - 1 - k * (sigma + x - ratio * ratio / 2) / norm
-            return psi, slope, (x <= 0) | (slope >= 0)
+        def state(tau: Array) -> tuple[Array, Array, Array, Array]:
+            """x, 1/(1 + A), t, and the relay's best C."""
+            x = off.x + tau * inverse_size
+            inverse_direct = 1 / (size + own_step * tau)
+            t = b * x * inverse_direct
+            inverse_half = 1 / (1 + t / 2)
+            pull = (t * inverse_half) * (c - 1) - inverse_half
+            return x, inverse_direct, t, stored(pull / (1 + jnp.sqrt(1 + pull * inverse_half)))
 
-        # From here x ≤ 0 stands for no root. A NaN stays one, and makes the search discard the bound.
-        x = stored(jnp.where((c <= 1) | (a + b <= 1) | (b == 0), 0, x))
-        for _ in range(newton_steps(x, 3)):
-            psi, slope, absent = newton(x)
-            x = stored(jnp.where(absent, 0, x - psi / slope))
+        def newton(tau: Array) -> tuple[Array, Array, Array]:
+            """Ψ, its slope in τ, and whether they prove that no root exists."""
+            x, inverse_direct, t, C = state(tau)
+            shortfall, heard = deficit + own_step * tau, (1 + total * x) * inverse_b
+            j, j_slope = heard * shortfall, total * inverse_size * inverse_b * shortfall + heard * own_step
+            growth = (1 + C) / (2 * (1 + C) + t) * (1 + C) * (1 - j) - j * t
+            slope = growth * inverse_direct * inverse_size / x - j_slope * (1 + C + t)
+            return C * (1 - j) - j * (1 + t), slope, (tau <= 0) | (C <= 0) | (slope >= 0)
 
-        A, B = a * x, b * x
-        y = stored(self.relay_response(A, B, c).power)
-        C = c * y
-        inverse_direct = 1 / (1 + A)
-        inverse_sum = 1 / (1 + C + B * inverse_direct)
+        # The source's best power rises with C, and C with that power. So from the power that a perfect relay
+        # would call for, any upper limit on the source's answer to that C is right of the root.
+        tau = jnp.where(a > 1, b, total - 1) / total
+        C = state(tau)[3]
+        absent = (c <= 1) | (total <= 1) | (b == 0) | (C <= 0)
+        base, share = (1 + total * off.x) / total, b / total
+        pull = share * (C / (1 + C + b * off.x * inverse_size))
+        first = larger_root(
+            own_step * inverse_size, deficit * inverse_size + base * own_step, pull - base * deficit
+        )
+        spread = (1 + C) * (1 + a) * inverse_b
+        second = larger_root(1, base + spread, (C * (1 + a) / deficit - spread) * base)
+        tau = jnp.minimum(tau, jnp.where(a < 1, jnp.minimum(first, second), first))
+        tau = jnp.minimum(tau, size * cube_root_above(C * (1 + a) * inverse_size / (total * own_step)))
+        # From here τ ≤ 0 stands for no root. A NaN stays one, and makes the search discard the bound.
+        tau = stored(jnp.where(absent, 0, tau))
+        for _ in range(newton_steps(tau, 4)):
+            psi, slope, absent = newton(tau)
+            bend = own_step * state(tau)[1]
+            tau = stored(jnp.where(absent, 0, tau - psi / (slope + bend * psi)))
+
+        psi, _, absent = newton(tau)
+        x, inverse_direct, t, C = state(tau)
+        x, y, inverse_sum = stored(x), C / c, 1 / (1 + C + t)
         own, heard = a * inverse_direct, b * inverse_direct * inverse_sum
-        poles = 1 / (sigma + x) + own * (1 + C) * inverse_sum + heard
+        # Right of the root the value's slope in t only falls, so the slope here limits what is missed.
+        slack = jnp.abs(psi * heard) * (tau * inverse_size) * inverse_size / (1 + t)
+        slack = stored(jnp.where(absent, -1, slack))
+        poles = total / (1 + total * x) + own * (1 + C) * inverse_sum + heard
         curvature = price_curvature(
-            -own * own - jnp.maximum(1 - own, 0) * poles,
+            -own * own - (deficit + own_step * tau) * inverse_direct * poles,
             heard * inverse_direct * c * inverse_sum,
             -c / (1 + C) - c * inverse_sum,
         )
-        value = log1p(A + B * (C * inverse_sum)) - x - y
-        psi, slope, absent = newton(x)
-        slack = jnp.clip(2 * psi / slope, 0, x) * jnp.clip(-psi * (a + b), 0, 1)
-        slack = stored(jnp.where(absent | (y <= 0), -1, slack))
+        value = log1p(a * x + b * x * (C * inverse_sum)) - x - y
         return off, either(slack < 0, off, Mode(value, slack, x, y, *curvature))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.primitives import log1p, stored
+from marc_jax.primitives import cube_root_above, log1p_surplus, stored
 from marc_jax.protocols.base import Mode, Response
 
 #: Up to this gain / price the protocols' formulas stay finite. The searches keep their prices within it.
@@ -18,15 +18,15 @@ def newton_steps(like: Array, single: int) -> int:
 
 def fill(gain: Array) -> Response:
     """Classic water-filling: the x that maximises ln(1 + gain x) - x."""
-    gain = jnp.maximum(gain, 1)
-    return Response((gain - 1) / gain, (gain > 1).astype(gain.dtype))
+    snr = jnp.maximum(gain - 1, 0)
+    return Response(snr / (1 + snr), (snr > 0).astype(gain.dtype))
 
 
 def silent_relay(gain: Array) -> Mode:
     """The mode in which the source water-fills over `gain` alone."""
     x, active = fill(gain)
     zero = jnp.zeros_like(x)
-    return Mode(log1p(jnp.maximum(gain - 1, 0)) - x, zero, x, zero, active, zero, zero)
+    return Mode(log1p_surplus(jnp.maximum(gain - 1, 0)), zero, x, zero, active, zero, zero)
 
 
 def either(use_first: Array, first: Mode, second: Mode) -> Mode:
@@ -55,8 +55,9 @@ def three_pole_response(small: Array, middle: Array, excess: Array) -> Response:
 
         (1 - small + small x)(1 + large x) = excess (1 + small x) / (1 + middle x).
 
-    Its root formulas cancel badly. Freezing either of two factors leaves a quadratic whose root lies above;
-    from the lower of the two, Newton steps on the reciprocal of the marginal rate, nearly linear, finish.
+    Its root formulas cancel badly. Freezing either of two factors, or keeping only the cubic term, gives a
+    point above the root. From the lowest, Newton steps on the reciprocal of the marginal rate, nearly linear,
+    finish.
     """
     active = small + excess > 1
     large = middle + excess
@@ -74,6 +75,9 @@ def three_pole_response(small: Array, middle: Array, excess: Array) -> Response:
         middle * inverse_size,
         (1 + middle * inverse_large) * inverse_size,
         (excess / jnp.maximum(1 - small, 1e-9) - 1) * inverse_large * inverse_size,
+    )
+    x = jnp.minimum(
+        x, least + cube_root_above(excess * inverse_large * (1 + small) / (small * middle + 1e-30))
     )
     x = stored(jnp.where(active, jnp.clip(jnp.where(small < 1, jnp.minimum(x, other), x), 0, 1), 0))
     for _ in range(newton_steps(x, 3)):
