@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 
 _LOG_SECONDS = 30
+_ESTIMATE_SECONDS = 2
 
 
 def printable(text: str) -> str:
@@ -45,20 +46,24 @@ class Reporter:
             disable=not live,
         )
         task = bar.add_task("starting", total=total, completed=done)
-        started, logged, finished = time.monotonic(), -float("inf"), 0
+        logged = -float("inf")
+        first: tuple[float, int] | None = None
 
         def advance(work: int) -> None:
-            nonlocal logged, finished
+            nonlocal done, first, logged
             if not work:
                 return
-            finished += work
-            now = time.monotonic()
-            seconds = (now - started) * (total - done - finished) / finished
-            left = f"{datetime.timedelta(seconds=round(seconds))} left"
-            bar.update(task, advance=work, description=left)
-            if not live and (now - logged > _LOG_SECONDS or done + finished == total):
+            now, done = time.monotonic(), done + work
+            # The clock starts after the first chunk, which pays for compilation.
+            first = first or (now, done)
+            seconds, left = now - first[0], "estimating the time left"
+            if done == total or seconds > _ESTIMATE_SECONDS:
+                remaining = seconds * (total - done) / max(done - first[1], 1)
+                left = f"{datetime.timedelta(seconds=round(remaining))} left"
+            bar.update(task, completed=done, description=left)
+            if not live and (now - logged > _LOG_SECONDS or done == total):
                 logged = now
-                self.inform(f"{(done + finished) / total:.0%} done, {left}")
+                self.inform(f"{done / total:.0%} done, {left}")
 
         with bar if live else contextlib.nullcontext():
             yield advance
