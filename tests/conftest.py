@@ -14,6 +14,15 @@ if not os.environ.get("MARC_JAX_TEST_OPTIMISED"):
     jax.config.update("jax_disable_most_optimizations", True)
 
 
+@pytest.fixture
+def optimised():
+    """The machine code that users get, whose fused arithmetic rounds differently."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
 def dtype(request):
     return request.param

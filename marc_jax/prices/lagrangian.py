@@ -107,18 +107,18 @@ def summarise(market: Market, auction: Auction, prices: Array, temperature: Arra
         )
     )
 
-    ceiling = row_sum(_best_of(market, (m.value + m.slack for m in modes)), run=16)
+    # A bid's rounding error scales with its rate, value + x + y, and a sum's with its terms.
+    margin = MARGIN[prices.dtype.name]
+    ceiling = row_sum(_best_of(market, (m.value + m.slack + margin / 2 * (m.x + m.y) for m in modes)), run=16)
 
     block = jnp.diag(diagonal)
     if market.fixed is None and spent.size > 1:
         block = jnp.where(jnp.eye(spent.size, dtype=bool), block, -coldness * _row_products(x))
     hessian = jnp.concatenate([jnp.concatenate([block, cross[:, None]], 1), jnp.append(cross, corner)[None]])
     spent = jnp.append(spent, relay_spent)
-    # The rates at the bids are value + spent; rounding errors scale with those and the budgets' worth.
-    margin = MARGIN[prices.dtype.name] * (jnp.abs(ceiling) + jnp.maximum(budgets, spent).sum())
     value += budgets.sum()
     return Point(
-        ceiling + budgets.sum() + margin,
+        ceiling + budgets.sum() + margin * (jnp.abs(ceiling) + budgets.sum()),
         value,
         value + temperature * entropy,
         regret,

@@ -50,7 +50,8 @@ def fixed_market(links: Assigned, relay_range: RelayRange | None) -> Market:
 def bids(protocol: Protocol, market: Market, prices: Array) -> tuple[Mode, ...]:
     """Each row's modes in weighted nats; `x` and `y` are what they pay, price times power."""
     source_depth, relay_depth = market.w * market.spread(1 / prices[:-1]), market.w / prices[-1]
-    a, b, c = market.a * source_depth, market.b * source_depth, market.c * relay_depth
+    # Rounded once: a product fused into one use of `gain - 1` and not another would disagree at low SNR.
+    a, b, c = map(stored, (market.a * source_depth, market.b * source_depth, market.c * relay_depth))
     modes = tuple(jax.tree.map(lambda part: part * market.w, mode) for mode in protocol.modes(a, b, c))
     modes = tuple(mode._replace(value=stored(mode.value)) for mode in modes)
     if market.relay_range is None:
@@ -65,8 +66,7 @@ def bids(protocol: Protocol, market: Market, prices: Array) -> tuple[Mode, ...]:
         # Without a peak any point in the range will do; the high end keeps the bid continuous in the prices.
         q = jnp.where(peak.y > 0, peak.y / prices[-1], jnp.where(jnp.isfinite(high), 2 * high, 0))
         ends = jnp.stack([jnp.broadcast_to(low, q.shape), jnp.clip(q, low, high)])
-        largest_x = jnp.minimum(q.shape[-1] / source_depth, 1)
-        at_ends = _fixed_relay_power(protocol, a, b, market.c * ends, largest_x)
+        at_ends = _fixed_relay_power(protocol, a, b, market.c * ends)
         at_ends = jax.tree.map(lambda part: part * market.w, at_ends)
         paid = prices[-1] * ends
         at_ends = at_ends._replace(value=at_ends.value - paid, slack=at_ends.slack + peak.slack, y=paid)
@@ -76,13 +76,18 @@ def bids(protocol: Protocol, market: Market, prices: Array) -> tuple[Mode, ...]:
     return jax.lax.cond(in_any_lane(limited.any()), within_range, lambda: modes)
 
 
-def _fixed_relay_power(protocol: Protocol, a: Array, b: Array, C: Array, largest_x: Array) -> Mode:
+def _fixed_relay_power(protocol: Protocol, a: Array, b: Array, C: Array) -> Mode:
     a, b, C = jnp.broadcast_arrays(a, b, C)
     x, slope = protocol.source_response(a, b, C)
     x = stored(x)
-    snr, rise = jax.jvp(lambda x: protocol.snr(a * x, b * x, C), (x,), (jnp.ones_like(x),))
-    # The value is concave in x, so its tangent bounds it over all x that are feasible and could be best.
-    tangent = rise / (1 + snr) - 1
-    slack = jnp.maximum(tangent * jnp.maximum(largest_x - x, 0), -tangent * x)
+
+    def snr_and_tangent(x: Array) -> tuple[Array, Array]:
+        snr, rise = jax.jvp(lambda x: protocol.snr(a * x, b * x, C), (x,), (jnp.ones_like(x),))
+        return snr, rise / (1 + snr) - 1
+
+    # The value is concave in x, so its tangent bounds it up to where it surely falls: nearby, or at 1.
+    snr, tangent = snr_and_tangent(x)
+    nearby = 2 * x + 8 * float(jnp.finfo(x.dtype).eps)
+    last = jnp.where(snr_and_tangent(nearby)[1] <= 0, nearby, 1)
     zero = jnp.zeros_like(x)
-    return Mode(log1p(snr) - x, slack, x, zero, slope, zero, zero)
+    return Mode(log1p(snr) - x, jnp.maximum(tangent * (last - x), -tangent * x), x, zero, slope, zero, zero)

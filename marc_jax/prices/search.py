@@ -73,13 +73,16 @@ def search_prices(
         radius = jnp.where(point.gradient > 0, jnp.minimum(radius, _MAX_FALL), radius)
         pinned = (prices <= floor) & (point.gradient > 0)
         stay, follow = damped_steps(point, radius, pinned)
-        # What is left to gain at this temperature. A step that the damping held back understates it.
-        held_back = jnp.abs(point.gradient) * jnp.minimum(jnp.abs(stay) / radius, 1) ** 4
-        left = (held_back - point.gradient * stay).sum()
+        # What is left to gain at this temperature, and the misses of the budgets that the damping leaves.
+        left = -(point.gradient * stay).sum()
+        unmet = point.gradient * jnp.minimum(jnp.abs(stay) / radius, 1)
         goal = tolerance * jnp.abs(point.value)
         cold = (point.regret <= goal) & (inflation <= 0.003)
-        cool = accepted & ~cold & (left <= 2 * point.regret + goal)
-        settled = accepted & cold & (left <= jnp.clip(temperature / 4, goal / 16, goal))
+        held_back = (jnp.abs(unmet) * jnp.minimum(jnp.abs(stay) / radius, 1) ** 3).sum()
+        cool = accepted & ~cold & (left + held_back <= 2 * point.regret + goal)
+        # Overspending at a price near 0 hardly moves the bound, but cutting it back would cost real rate.
+        balanced = (jnp.abs(unmet).sum() <= 2 * goal) & (-unmet <= 8 * tolerance * subcarriers * prices).all()
+        settled = accepted & cold & balanced & (left <= jnp.clip(temperature / 4, goal / 16, goal))
 
         move = jnp.where(cool, stay - (1 - _COOLING) * jnp.clip(follow, -radius / 2, radius / 2), stay)
         move = within_reach(point, move, 2 * radius)

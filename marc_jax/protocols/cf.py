@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.primitives import cube_root_above, log1p, stored
+from marc_jax.primitives import cube_root_above, log1p_surplus, stored
 from marc_jax.protocols.base import Mode, Protocol, Response
 from marc_jax.protocols.formulas import (
     either,
@@ -96,11 +96,19 @@ class CompressForward(Protocol):
         # Right of the root the value's slope in t only falls, so the slope here limits what is missed.
         slack = jnp.abs(psi * heard) * (tau * inverse_size) * inverse_size / (1 + t)
         slack = stored(jnp.where(absent, -1, slack))
+        shortfall = (deficit + own_step * tau) * inverse_direct
         poles = total / (1 + total * x) + own * (1 + C) * inverse_sum + heard
         curvature = price_curvature(
-            -own * own - (deficit + own_step * tau) * inverse_direct * poles,
+            -own * own - shortfall * poles,
             heard * inverse_direct * c * inverse_sum,
             -c / (1 + C) - c * inverse_sum,
         )
-        value = log1p(a * x + b * x * (C * inverse_sum)) - x - y
+        # ln(1 + SNR) - x - y, regrouped by the relay's optimality so that nothing cancels at low SNR.
+        relayed = t * (C * inverse_sum)
+        value = (
+            log1p_surplus(a * x)
+            - x * shortfall
+            + log1p_surplus(relayed)
+            + relayed / (1 + relayed) * C * inverse_sum
+        )
         return off, either(slack < 0, off, Mode(value, slack, x, y, *curvature))

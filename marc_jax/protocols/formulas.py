@@ -12,8 +12,8 @@ LARGEST_GAIN = {"float32": 1e18, "float64": 1e40}
 
 
 def newton_steps(like: Array, single: int) -> int:
-    """Newton's method doubles the digits with each step, so float64 needs few more than float32."""
-    return single if like.dtype == jnp.float32 else single + 3
+    """Newton's method doubles the digits with each step, so float64 needs two more than float32."""
+    return single if like.dtype == jnp.float32 else single + 2
 
 
 def fill(gain: Array) -> Response:
@@ -80,7 +80,7 @@ def three_pole_response(small: Array, middle: Array, excess: Array) -> Response:
         x, least + cube_root_above(excess * inverse_large * (1 + small) / (small * middle + 1e-30))
     )
     x = stored(jnp.where(active, jnp.clip(jnp.where(small < 1, jnp.minimum(x, other), x), 0, 1), 0))
-    for _ in range(newton_steps(x, 3)):
+    for _ in range(newton_steps(x, 4)):
         own = small / (1 + small * x)
         over_large, over_middle = 1 / (1 + large * x), 1 / (1 + middle * x)
         relayed = excess * over_large * over_middle
