@@ -1,0 +1,71 @@
+"""From shared subcarriers to a `Solution`."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from marc_jax.learning.feasible import SoftAllocation, checked_allocation
+from marc_jax.learning.relaxed import contributions
+from marc_jax.problem import Problem, Solution, checked_problem
+from marc_jax.protocols import Protocol, get_protocol
+from marc_jax.rates import allocation_rates, owned, ownership
+
+
+def round_allocation(
+    problem: Problem, protocol: str, share: Any, source_power: Any, relay_power: Any
+) -> Solution:
+    """A feasible `Solution` from the arguments of `relaxed_rate`, without any solver.
+
+    Each subcarrier goes to the source that adds most to the relaxed rate there, and on a tie to the larger
+    share. A source's power on subcarriers that it lost goes to those it kept, in proportion to their powers.
+    A node that is over its budget is scaled down to it. `iterations` is 0. `converged` is false, and the
+    rates NaN, only where traced inputs were negative or not finite.
+    """
+    problem = checked_problem(problem)
+    return _round(
+        problem, get_protocol(protocol), checked_allocation(problem, share, source_power, relay_power)
+    )
+
+
+@functools.partial(jax.jit, static_argnames="protocol")
+def _round(problem: Problem, protocol: Protocol, allocation: SoftAllocation) -> Solution:
+    valid = _is_valid((problem, allocation), problem.batch_shape)
+    allocation = jax.tree.map(lambda leaf: leaf.astype(problem.gain_sd.dtype), allocation)
+    share, p, q = allocation
+    worth = problem.weights[..., None] * contributions(problem, protocol, allocation)
+    owner = jnp.where(worth == worth.max(-2, keepdims=True), share, -1).argmax(-2).astype(jnp.int32)
+    p = owned(_rescaled(p, ownership(owner, problem.sources), problem.source_budget), owner)
+    q = (
+        _rescaled(q, jnp.ones(q.shape, bool), problem.relay_budget)
+        if protocol.uses_relay
+        else jnp.zeros_like(q)
+    )
+    rates = allocation_rates(problem, protocol, owner, p, q)
+    p, q, rates = (jnp.where(valid[..., None], leaf, jnp.nan) for leaf in (p, q, rates))
+    objective = (problem.weights * rates).sum(-1)
+    converged = valid & jnp.isfinite(objective)
+    return Solution(
+        owner, p, q, rates, rates.sum(-1), objective, converged, jnp.zeros(valid.shape, jnp.int32)
+    )
+
+
+def _rescaled(power: Array, kept: Array, budget: Array) -> Array:
+    """The total of `power`, or `budget` if that is less, on the `kept` entries; evenly if those are all 0."""
+    spent = power.sum(-1)
+    total = jnp.where(spent > budget, budget, spent)[..., None]
+    power = jnp.where(kept, power, 0)
+    # Dividing by the peak first keeps the quotient and its derivative within range.
+    peak = jax.lax.stop_gradient(power).max(-1, keepdims=True)
+    parts = jnp.where(peak > 0, power / jnp.where(peak > 0, peak, 1), kept.astype(power.dtype))
+    return parts * (total / jnp.where(kept.any(-1, keepdims=True), parts.sum(-1, keepdims=True), 1))
+
+
+def _is_valid(tree: Any, batch_shape: tuple[int, ...]) -> Array:
+    flags = (
+        ((leaf >= 0) & (leaf < jnp.inf)).all(tuple(range(len(batch_shape), leaf.ndim)))
+        for leaf in jax.tree.leaves(tree)
+    )
+    return functools.reduce(jnp.logical_and, flags)
