@@ -30,7 +30,7 @@ def _log_parts(x: Array) -> tuple[Array, Array, Array]:
 
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
-    """ln(1 + x) for x ≥ 0, to 3 eps, in arithmetic that vectorises."""
+    """ln(1 + x) for x > -1, to 3 eps, in arithmetic that vectorises."""
     exponent, ratio, remainder = _log_parts(x)
     return 2 * ratio + remainder + exponent * math.log(2)
 

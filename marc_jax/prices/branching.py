@@ -11,18 +11,19 @@ from marc_jax.kernel import Kernel, Outcome, Scaled, new_history, record
 from marc_jax.owners import assign
 from marc_jax.power.equal import equal_powers
 from marc_jax.prices.guess import first_prices
-from marc_jax.prices.lagrangian import MARGIN, Auction, sum_of
-from marc_jax.prices.market import Market, RelayRange, fixed_market, open_market
+from marc_jax.prices.lagrangian import MARGIN
+from marc_jax.prices.market import RelayRange, fixed_market, open_market
 from marc_jax.prices.recovery import Powers, recover_powers, round_owners
 from marc_jax.prices.search import search_prices
-from marc_jax.prices.tree import RELAY, Split, Tree, add_node, new_tree, next_node, restrictions
+from marc_jax.prices.splitting import choose_split
+from marc_jax.prices.tree import Tree, add_node, new_tree, next_node, restrictions
 from marc_jax.primitives import first_maximum
 from marc_jax.protocols import Protocol
 from marc_jax.validation import check_count, check_positive
 
 _FIRST_WARMTH = 0.1
 #: A mean worth of the budgets, in nats, below which the SNR counts as low.
-_LOW_SNR_WORTH = 0.3
+_LOW_SNR_WORTH = 0.4
 
 
 class Progress(NamedTuple):
@@ -74,7 +75,7 @@ class BranchAndBound(Kernel):
         dtype = problem.a.dtype
         slot, inherited, prices = next_node(state.tree)
         allowed, relay_range = restrictions(state.tree, slot, sources, subcarriers)
-        limits = None if protocol.is_concave else _within_budget(relay_range, prices)
+        limits = None if protocol.is_concave else _within_budget(relay_range, state.tree.prices[0])
         precision = max(self.tolerance / 16, 8 * float(jnp.finfo(dtype).eps))
         # A split or a rounding shifts the prices by about one subcarrier's part in N.
         restart_warmth = min(_FIRST_WARMTH, 0.5 / subcarriers)
@@ -86,7 +87,7 @@ class BranchAndBound(Kernel):
         if problem.owner is None:
             market = open_market(problem, allowed, limits)
             node = search_prices(protocol, market, prices, warmth, precision, cutoff)
-            links = assign(problem, round_owners(market, node))
+            links = assign(problem, round_owners(node))
             fixed = fixed_market(links, limits)
             cutoff = jnp.where(node.bound <= cutoff, jnp.inf, incumbent)
             rounded = search_prices(protocol, fixed, node.prices, restart_warmth, precision, cutoff)
@@ -105,8 +106,7 @@ class BranchAndBound(Kernel):
         best = best._replace(prices=jnp.where(better | (incumbent < 0), powers.prices, best.prices))
 
         bound = jnp.minimum(node.bound, inherited)
-        owners_matter = bound - rounded.bound > rounded.bound - powers.objective
-        split, can_split = _choose_split(market, node.auction, node.prices, owners_matter)
+        split, can_split = choose_split(protocol, market, node)
         branch = can_split & (bound > self.good_enough(best.objective))
         tree = add_node(state.tree, slot, bound, node.prices, split, branch)
         done = (tree.open_bound.max() <= self.good_enough(best.objective)) | (tree.size >= tree.slot.size)
@@ -137,41 +137,3 @@ def _within_budget(relay_range: RelayRange, prices: Array) -> RelayRange:
     low, high = relay_range
     worthwhile = (low > 0) | (prices.mean() * low.size < _LOW_SNR_WORTH)
     return RelayRange(low, jnp.where(worthwhile, jnp.minimum(high, jnp.maximum(low, low.size)), high))
-
-
-def _choose_split(
-    market: Market, auction: Auction, prices: Array, owners_matter: Array
-) -> tuple[Split, Array]:
-    """The split on the most undecided subcarrier, and whether any is undecided."""
-    subcarriers = auction.best.size
-    share = sum_of(auction.shares)
-    splits = []
-    if market.allowed is not None:
-        x = auction.mean(mode.x for mode in auction.modes)
-        contested = market.allowed.sum(0, dtype=jnp.int32) > 1
-        doubt = jnp.where(contested & market.allowed, x * (x / (share + 1e-30)) * (1 - share), 0)
-        doubt = (doubt / (prices[:-1, None] * subcarriers)).ravel()
-        best = first_maximum(doubt)
-        splits.append(
-            (Split(best % subcarriers, best // subcarriers, jnp.zeros_like(doubt[0])), doubt[best] > 0)
-        )
-    if market.relay_range is not None:
-        (low, high), (low_share, high_share) = auction.modes, auction.shares
-        doubt = (low_share * high_share / (share + 1e-30) * (high.y - low.y)).sum(0)
-        best = first_maximum(doubt)
-        mean = auction.mean(mode.y for mode in auction.modes).sum(0)[best] / prices[-1]
-        threshold = _inside(mean, RelayRange(*(end[best] for end in market.relay_range)))
-        splits.append((Split(best, jnp.int32(RELAY), threshold), doubt[best] > 0))
-    if not splits:
-        return Split(jnp.int32(0), jnp.int32(0), prices[0]), jnp.array(False)
-    (first, first_possible), (last, last_possible) = splits[0], splits[-1]
-    use_first = first_possible & (owners_matter | ~last_possible)
-    return jax.tree.map(
-        lambda one, other: jnp.where(use_first, one, other), first, last
-    ), use_first | last_possible
-
-
-def _inside(threshold: Array, ends: RelayRange) -> Array:
-    """Away from the ends of a finite range, so that both halves are smaller."""
-    inset = jnp.where(jnp.isfinite(ends.high), 0.1 * (ends.high - ends.low), 0)
-    return jnp.clip(threshold, ends.low + inset, ends.high - inset)

@@ -11,22 +11,25 @@ from marc_jax.owners import Assigned
 from marc_jax.prices.lagrangian import sum_of
 from marc_jax.prices.market import Market
 from marc_jax.prices.search import Found
-from marc_jax.primitives import first_maximum, row_sum, stored
+from marc_jax.primitives import first_maximum, log1p, row_sum, stored
 from marc_jax.protocols import Protocol
 from marc_jax.rates import owned
 
+_LEAST_SHARE = 1e-5
 
-def round_owners(market: Market, found: Found) -> Array:
+
+def round_owners(found: Found) -> Array:
     """Each subcarrier's highest bidder, then near-ties moved while that balances the budgets.
 
-    A node that is left to spend `miss` more or less than its budget loses about miss² / (2 curvature), so a
+    A node that is left to spend `miss` more or less than its budget loses what water-filling would, so a
     move pays when it saves more of that than it gives up in bids.
     """
     auction, prices, modes = found.auction, found.prices, found.auction.modes
     value = functools.reduce(jnp.maximum, (mode.value for mode in modes))
-    if market.allowed is not None:
-        value = jnp.where(market.allowed, value, -jnp.inf)
-    inverse_share = 1 / jnp.maximum(sum_of(auction.shares), 1e-30)
+    share = sum_of(auction.shares)
+    # Only near-ties may move, so a node with none keeps its winners, and needs no split.
+    value = stored(jnp.where(share > _LEAST_SHARE, value, -jnp.inf))
+    inverse_share = 1 / jnp.maximum(share, _LEAST_SHARE)
     x, y, hxx, hyy = (
         auction.mean(getattr(mode, part) for mode in modes) * inverse_share
         for part in ("x", "y", "hxx", "hyy")
@@ -38,7 +41,8 @@ def round_owners(market: Market, found: Found) -> Array:
     relay_curvature = row_sum(auction.mean(mode.hyy for mode in modes)).sum()
 
     def loss(miss: Array, curvature: Array) -> Array:
-        return miss * (miss / (2 * jnp.maximum(curvature, 0) + jnp.abs(miss) + 1e-30))
+        curvature = jnp.maximum(curvature, 0) + 1e-6 * jnp.abs(miss) + 1e-30
+        return miss - curvature * log1p(jnp.maximum(miss / curvature, 1e-6 - 1))
 
     def move(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         owner, moves, _ = carry

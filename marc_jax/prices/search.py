@@ -13,7 +13,8 @@ from marc_jax.prices.market import Market
 from marc_jax.prices.newton import damped_steps, within_reach
 from marc_jax.protocols import Protocol
 
-_MAX_STEPS = 100
+_MAX_STEPS = 250
+_BOLD_STEPS = 24
 _COOLING = 0.25
 #: The longest relative step of a price, up and down.
 _MAX_RISE, _MAX_FALL = 2.5, 0.93
@@ -56,17 +57,22 @@ def search_prices(
     """
     subcarriers, floor = market.c.size, price_floor(market, prices)
     prices = jnp.maximum(prices, floor)
-    boost = jnp.maximum(_LEAST_WORTH / (prices.mean() * subcarriers) - 1, 0)
-    first_temperature = warmth * prices.sum() * (1 + boost)
+    boost = jnp.maximum(_LEAST_WORTH / (prices.mean() * subcarriers), 1)
+    first_temperature = warmth * prices.sum() * boost
 
     def step(search: _Search) -> _Search:
         last = search.found
         auction = hold_auction(protocol, market, last.prices, last.temperature)
         point = summarise(market, auction, last.prices, last.temperature)
         bound = jnp.where(point.bound < last.bound, point.bound, last.bound)
-        inflation = boost * (last.temperature / first_temperature)
-        new = _Trial(last.prices, last.temperature, _inflated(point, inflation * subcarriers * last.prices))
-        accepted, retreat, radius = _judge(search.accepted, new, search.radius)
+        inflation = jnp.where(
+            boost > 1, jnp.maximum(boost * (last.temperature / first_temperature) - 1, 0), 0
+        )
+        new = _Trial(last.prices, last.temperature, _inflated(point, inflation, subcarriers * last.prices))
+        # Early on, a step may go uphill if it flattens the slope. Later that could cycle, and the only leeway
+        # is for the jump in the value where a relay-on peak appears.
+        leeway = jnp.where(last.steps < _BOLD_STEPS, jnp.inf, last.temperature * (not protocol.is_concave))
+        accepted, retreat, radius = _judge(search.accepted, new, search.radius, leeway)
         kept = jax.tree.map(lambda one, other: jnp.where(accepted, one, other), new, search.accepted)
         prices, temperature, point = kept
 
@@ -77,7 +83,7 @@ def search_prices(
         left = -(point.gradient * stay).sum()
         unmet = point.gradient * jnp.minimum(jnp.abs(stay) / radius, 1)
         goal = tolerance * jnp.abs(point.value)
-        cold = (point.regret <= goal) & (inflation <= 0.003)
+        cold = (point.regret <= goal) & (inflation == 0)
         held_back = (jnp.abs(unmet) * jnp.minimum(jnp.abs(stay) / radius, 1) ** 3).sum()
         cool = accepted & ~cold & (left + held_back <= 2 * point.regret + goal)
         # Overspending at a price near 0 hardly moves the bound, but cutting it back would cost real rate.
@@ -114,17 +120,18 @@ def search_prices(
     return jax.lax.while_loop(lambda search: in_any_lane(~search.done), step, first).found
 
 
-def _inflated(point: Point, extra_worth: Array) -> Point:
+def _inflated(point: Point, inflation: Array, worth: Array) -> Point:
     """The smoothed function with larger budgets. The bound and the plain value keep the true ones."""
+    extra_worth = inflation * worth
     return point._replace(
         smoothed=point.smoothed + extra_worth.sum(),
         regret=point.regret + (extra_worth * extra_worth).sum() / 2,
         gradient=point.gradient + extra_worth,
-        drift=point.drift + extra_worth,
+        drift=point.drift + jnp.minimum(extra_worth + worth, extra_worth / (1 - _COOLING)),
     )
 
 
-def _judge(old: _Trial, new: _Trial, radius: Array) -> tuple[Array, Array, Array]:
+def _judge(old: _Trial, new: _Trial, radius: Array, leeway: Array) -> tuple[Array, Array, Array]:
     """Whether the trial is progress, the shorter move to try if not, and how far each price may move next.
 
     A trial fails by running into a wall: a tie, or a source waking up. The retreat ends where the parabola
@@ -137,8 +144,8 @@ def _judge(old: _Trial, new: _Trial, radius: Array) -> tuple[Array, Array, Array
     moved, back = new.prices / old.prices - 1, 1 - old.prices / new.prices
     uphill = new.point.gradient * back
     start, end = jnp.minimum((old.point.gradient * moved).sum(), 0), uphill.sum()
-    # The value jumps a little where a relay-on peak appears, so a slope that has flattened counts too.
-    improved = (rise <= 4 * eps * jnp.abs(to_beat)) | (end <= -start / 2)
+    flattened = (end <= -start / 2) & (rise <= leeway)
+    improved = (rise <= 4 * eps * jnp.abs(to_beat)) | (end <= 0) | flattened
     accepted = improved & jnp.isfinite(new.point.hessian.sum() + new.point.smoothed)
 
     bend = jnp.maximum(((new.point.hessian * back).sum(-1) * back).sum(), 0)
