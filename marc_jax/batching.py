@@ -1,53 +1,23 @@
 """Cuts any batch into blocks, feeds them to the devices, and joins the results."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from marc_jax.devices import usable_cores
-from marc_jax.kernel import Kernel
-from marc_jax.lanes import solve_block
+from marc_jax.devices import default_device, usable_cores
+from marc_jax.job import Job, padded
 from marc_jax.problem import Problem, Solution
-from marc_jax.protocols import Protocol
 from marc_jax.scaling import MAX_SNR
-from marc_jax.tiling import Tile, plan_tile
 from marc_jax.validation import first_entry, is_traced
 
 #: Solves the realisations in a slice of the flattened batch, given as NumPy arrays.
 BlockSolver = Callable[[Problem, slice], Any]
-
-
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """A kernel and how to run it."""
-
-    kernel: Kernel
-    protocol: Protocol
-    history: bool
-    devices: tuple[Any, ...] | None
-
-    def tile(self, problem: Problem) -> Tile:
-        device = self.devices[0] if self.devices else _default_device()
-        values = self.kernel.lane_values(problem.sources, problem.subcarriers)
-        return plan_tile(device, values, jax.dtypes.canonicalize_dtype(problem.gain_sd.dtype).itemsize)
-
-    def block_function(self, lanes: int) -> Callable[..., Solution]:
-        return functools.partial(
-            solve_block, kernel=self.kernel, protocol=self.protocol, history=self.history, lanes=lanes
-        )
-
-
-def _default_device() -> Any:
-    chosen = jax.config.jax_default_device
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def flatten(tree: Any, batch_shape: tuple[int, ...]) -> Any:
@@ -100,16 +70,10 @@ def _run_traced(job: Job, problem: Problem, owner: Any) -> Solution:
     blocks = max(-(-count // block), 1)
     block = max(-(-count // blocks), 1)
     inputs = flatten((_not_differentiable(jax.tree.map(jnp.asarray, problem)), owner), shape)
-    inputs = jax.tree.map(lambda leaf: _padded(jnp, leaf, blocks * block), inputs)
+    inputs = jax.tree.map(lambda leaf: padded(jnp, leaf, blocks * block), inputs)
     stacked = unflatten((*inputs, np.arange(blocks * block) >= count), (blocks, block))
     solved = jax.lax.map(lambda one: job.block_function(min(lanes, block))(*one), stacked)
     return unflatten(jax.tree.map(lambda leaf: leaf[:count], flatten(solved, (blocks, block))), shape)
-
-
-def _padded(xp: Any, leaf: Any, size: int) -> Any:
-    if len(leaf) == size:
-        return leaf
-    return xp.concatenate([leaf, xp.zeros((size - len(leaf), *leaf.shape[1:]), leaf.dtype)])
 
 
 def run_from_host(
@@ -124,7 +88,7 @@ def run_from_host(
     tile = job.tile(problem).fitted(-(-len(flat.relay_budget) // shards))
 
     def solve_rows(block: Problem, rows: slice) -> Solution:
-        return stages(block, rows, functools.partial(_call_device, job, tile, block))
+        return stages(block, rows, functools.partial(job.solve, tile, block))
 
     while True:
         try:
@@ -182,7 +146,7 @@ def map_blocks(solve_rows: BlockSolver, flat: Problem, size: int) -> Any:
 
     if len(starts) == 1:
         return solve_from(0)
-    threads = max(usable_cores(), 2) if _default_device().platform == "cpu" else 2
+    threads = max(usable_cores(), 2) if default_device().platform == "cpu" else 2
     pool = ThreadPoolExecutor(min(threads, len(starts)))
     try:
         return jax.tree.map(_joined, *pool.map(solve_from, starts))
@@ -204,27 +168,3 @@ def _joined(*parts: np.ndarray) -> np.ndarray:
         longest = max(part.shape[1] for part in parts)
         parts = tuple(np.pad(part, ((0, 0), (0, longest - part.shape[1])), "edge") for part in parts)
     return np.concatenate(parts)
-
-
-def _call_device(job: Job, tile: Tile, block: Problem, owner: np.ndarray | None) -> Solution:
-    count, devices = len(block.relay_budget), job.devices or ()
-    size = tile.block * max(len(devices), 1)
-    inputs = jax.tree.map(lambda leaf: _padded(np, leaf, size), (block, owner))
-    inputs = (*inputs, np.arange(size) >= count)
-    if len(devices) > 1:
-        function, sharding = _sharded(job, tile.lanes, devices)
-        solution = function(*jax.device_put(inputs, sharding))
-    else:
-        with jax.default_device(devices[0] if devices else jax.config.jax_default_device):
-            solution = job.block_function(tile.lanes)(*inputs)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], solution)
-
-
-@functools.lru_cache(maxsize=256)
-def _sharded(job: Job, lanes: int, devices: Sequence[Any]) -> tuple[Callable[..., Solution], NamedSharding]:
-    """Each device runs its own loop over its own share, so none waits for another until the end."""
-    mesh, rows = Mesh(np.array(devices), ("batch",)), PartitionSpec("batch")
-    function = jax.shard_map(
-        job.block_function(lanes), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
-    )
-    return jax.jit(function), NamedSharding(mesh, rows)

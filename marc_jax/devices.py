@@ -1,8 +1,7 @@
-"""Choosing devices, and the compilation cache of the command line."""
+"""Choosing devices."""
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ from marc_jax.validation import known_name
 
 
 def select_devices(choice: str = "auto") -> list[Any]:
-    """The devices that `choice` names: "auto" (GPUs if any, else the CPU), "cpu", "gpu" or one, as "gpu:1"."""
+    """The devices for "auto" (GPUs if any, else the CPU), "cpu", "gpu", or one of them, as "gpu:1"."""
     platform, colon, index = choice.partition(":")
     platform = known_name("device", platform, ("auto", "cpu", "gpu", "cuda"))
     try:
@@ -40,15 +39,6 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def enable_compilation_cache() -> None:
-    """Keep compiled programs on disk, in JAX_COMPILATION_CACHE_DIR or else the user's cache folder."""
-    if jax.config.jax_compilation_cache_dir is None:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "marc-jax"
-            folder.mkdir(parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return  # Without a cache, runs are slower but the same.
-        if not os.access(folder, os.W_OK):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]

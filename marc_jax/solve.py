@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from marc_jax.batching import Job, run
+from marc_jax.batching import run
 from marc_jax.carriers.base import CarrierMethod
 from marc_jax.carriers.greedy import Greedy
 from marc_jax.carriers.hungarian import Hungarian
 from marc_jax.carriers.random import Random
+from marc_jax.job import Job
 from marc_jax.joint.dual import Dual
 from marc_jax.joint.exhaustive import Exhaustive
 from marc_jax.joint.gradient import Gradient

@@ -23,10 +23,13 @@ class Tile(NamedTuple):
         return Tile(max(self.lanes // 2, 1), max(self.block // 2, 1))
 
     def fitted(self, count: int) -> "Tile":
-        """The tile for `count` realisations. Only three shapes occur, since each costs a compilation."""
+        """The tile for `count` realisations, from a short list, since each shape costs a compilation."""
         if count == 1:
             return Tile(1, 1)
-        return Tile(self.lanes, self.lanes) if count <= self.lanes else self
+        lanes, block = self
+        while lanes // 16 >= max(count, _CPU_MAX_LANES):
+            lanes, block = lanes // 16, block // 16
+        return Tile(lanes, block)
 
 
 def plan_tile(device: Any, lane_values: int, item_bytes: int) -> Tile:

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marc_jax.batching import Job, map_blocks, on_host, run_from_host, unflatten
+from marc_jax.batching import map_blocks, on_host, run_from_host, unflatten
 from marc_jax.carriers.base import Assignment, CarrierMethod
+from marc_jax.job import Job
 from marc_jax.kernel import Kernel, PowerMethod
 from marc_jax.problem import Problem, Solution
 from marc_jax.protocols import Protocol

@@ -18,10 +18,11 @@ from marc_jax.cli.problems import allow_precision, build_scenario, in_precision,
 from marc_jax.cli.table import result_rows, speed_rows
 from marc_jax.cli.terminal import inform, print_rows
 from marc_jax.cli.values import assignments, count, literal, numbers, refuse_unused
-from marc_jax.devices import describe_devices, enable_compilation_cache, select_devices
+from marc_jax.devices import describe_devices, select_devices
 from marc_jax.io import load_problem, save_solution
 from marc_jax.io.results import check_result_path
 from marc_jax.problem import Problem, Solution
+from marc_jax.program_cache import enable_compilation_cache
 from marc_jax.protocols import get_protocol
 from marc_jax.solve import Method, get_method, solve, upper_bound
 from marc_jax.two_stage import TwoStage

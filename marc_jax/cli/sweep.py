@@ -26,7 +26,7 @@ def sweep(
     progress: Annotated[bool, typer.Option(help="Show progress and the time left.")] = True,
 ) -> None:
     """Average protocols and methods over many realisations, at each point of a grid of scenarios."""
-    from marc_jax.devices import enable_compilation_cache
+    from marc_jax.program_cache import enable_compilation_cache
     from marc_jax.sweep.progress import Reporter
     from marc_jax.sweep.run import sweep_to_folder
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.kernel import Kernel, Outcome, Scaled, new_history, record
+from marc_jax.kernel import Kernel, Outcome, Scaled, record
 from marc_jax.power.joint import Joint
 from marc_jax.prices.branching import Progress
 from marc_jax.protocols import Protocol
@@ -59,9 +59,11 @@ class Exhaustive(Kernel):
     def start(self, protocol: Protocol, problem: Scaled, history: bool) -> _State:
         sources, subcarriers = problem.a.shape
         powers = self._powers()
-        guess = powers.start(protocol, problem, False)
-        current = guess._replace(tree=powers.first_tree(protocol, _numbered(problem, jnp.int32(0))))
-        trace = new_history(history, sources**subcarriers, guess.best.objective)
+        guess = powers.start(protocol, problem, history)
+        current = guess._replace(
+            history=None, tree=powers.first_tree(protocol, _numbered(problem, jnp.int32(0)))
+        )
+        trace = None if guess.history is None else jnp.full(sources**subcarriers + 1, guess.history[0])
         return _State(current, jnp.int32(0), jnp.zeros_like(guess.best.objective), trace, guess.done)
 
     def advance(self, protocol: Protocol, problem: Scaled, state: _State) -> _State:

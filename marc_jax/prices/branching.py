@@ -13,15 +13,13 @@ from marc_jax.power.equal import equal_powers
 from marc_jax.prices.guess import first_prices
 from marc_jax.prices.lagrangian import MARGIN
 from marc_jax.prices.market import RelayRange, fixed_market, open_market
-from marc_jax.prices.recovery import Powers, recover_powers, round_owners
-from marc_jax.prices.search import search_prices
-from marc_jax.prices.splitting import choose_split
+from marc_jax.prices.node import Node, solve_node
+from marc_jax.prices.recovery import Powers
 from marc_jax.prices.tree import Tree, add_node, new_tree, next_node, restrictions
 from marc_jax.primitives import first_maximum
 from marc_jax.protocols import Protocol
 from marc_jax.validation import check_count, check_positive
 
-_FIRST_WARMTH = 0.1
 #: A mean worth of the budgets, in nats, below which the SNR counts as low.
 _LOW_SNR_WORTH = 0.4
 
@@ -64,52 +62,31 @@ class BranchAndBound(Kernel):
             owner = first_maximum(problem.weights[:, None] * protocol.snr(problem.a, problem.b, problem.c))
         links = assign(problem, owner)
         p, q = equal_powers(protocol, links)
-        best = Powers(p, q, links.objective(protocol, p, q), tree.prices[0])
-        trace = new_history(history, tree.slot.size, best.objective)
+        objective = links.objective(protocol, p, q)
+        # Equal powers are a fallback without prices. Marked down, they yield to a search that only ties them.
+        best = Powers(p, q, objective * (0.999 * (1 - self.tolerance) ** 2), tree.prices[0])
+        trace = new_history(history, tree.slot.size, objective)
         # Where no subcarrier can carry anything, the empty tree's bound of 0 is exact.
         return Progress(tree, owner, best, jnp.int32(0), trace, best.objective == 0)
 
     def advance(self, protocol: Protocol, problem: Scaled, state: Progress) -> Progress:
-        """Bound one node, make an allocation from its prices, and split it if it may still hold a better one."""
-        sources, subcarriers = problem.a.shape
-        dtype = problem.a.dtype
+        """Solve the most promising node, and split it if it may still hold a better allocation."""
         slot, inherited, prices = next_node(state.tree)
-        allowed, relay_range = restrictions(state.tree, slot, sources, subcarriers)
+        allowed, relay_range = restrictions(state.tree, slot, *problem.a.shape)
         limits = None if protocol.is_concave else _within_budget(relay_range, state.tree.prices[0])
-        precision = max(self.tolerance / 16, 8 * float(jnp.finfo(dtype).eps))
-        # A split or a rounding shifts the prices by about one subcarrier's part in N.
-        restart_warmth = min(_FIRST_WARMTH, 0.5 / subcarriers)
-        warmth = jnp.where(state.tree.size == 0, dtype.type(_FIRST_WARMTH), dtype.type(restart_warmth))
+        node = Node(allowed, limits, prices, state.tree.size == 0, self.good_enough(state.best.objective))
+        precision = max(self.tolerance / 16, 8 * float(jnp.finfo(prices.dtype).eps))
+        verdict, powers, steps = solve_node(protocol, problem, node, precision)
 
-        # The root is solved in full, so that the prices reported always come from a finished search.
-        incumbent = jnp.where(state.tree.size + state.price_steps == 0, -jnp.inf, state.best.objective)
-        cutoff = self.good_enough(incumbent)
-        if problem.owner is None:
-            market = open_market(problem, allowed, limits)
-            node = search_prices(protocol, market, prices, warmth, precision, cutoff)
-            links = assign(problem, round_owners(node))
-            fixed = fixed_market(links, limits)
-            cutoff = jnp.where(node.bound <= cutoff, jnp.inf, incumbent)
-            rounded = search_prices(protocol, fixed, node.prices, restart_warmth, precision, cutoff)
-            steps = node.steps + rounded.steps
-        else:
-            links = assign(problem)
-            market = fixed = fixed_market(links, limits)
-            node = rounded = search_prices(protocol, fixed, prices, warmth, precision, cutoff)
-            steps = node.steps
-
-        powers = recover_powers(protocol, links, fixed, rounded)
         better = powers.objective > state.best.objective
         owner, best = jax.tree.map(
-            lambda new, old: jnp.where(better, new, old), (links.owner, powers), (state.owner, state.best)
+            lambda new, old: jnp.where(better, new, old), (verdict.owner, powers), (state.owner, state.best)
         )
-        best = best._replace(prices=jnp.where(better | (incumbent < 0), powers.prices, best.prices))
-
-        bound = jnp.minimum(node.bound, inherited)
-        split, can_split = choose_split(protocol, market, node)
-        branch = can_split & (bound > self.good_enough(best.objective))
-        tree = add_node(state.tree, slot, bound, node.prices, split, branch)
-        done = (tree.open_bound.max() <= self.good_enough(best.objective)) | (tree.size >= tree.slot.size)
+        bound, cutoff = jnp.minimum(verdict.bound, inherited), self.good_enough(best.objective)
+        tree = add_node(
+            state.tree, slot, bound, verdict.prices, verdict.split, verdict.can_split & (bound > cutoff)
+        )
+        done = (tree.open_bound.max() <= cutoff) | (tree.size >= tree.slot.size)
         history = record(state.history, tree.size, best.objective)
         return Progress(tree, owner, best, state.price_steps + steps, history, done)
 

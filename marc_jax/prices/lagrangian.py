@@ -69,13 +69,6 @@ def hold_auction(protocol: Protocol, market: Market, prices: Array, temperature:
     return Auction(modes, tuple(stored(odd / partition) for odd in odds), best, partition)
 
 
-def blank_auction(protocol: Protocol, market: Market) -> Auction:
-    """Zeros in an auction's shape, to start a loop with."""
-    count = 2 if protocol.uses_relay else 1
-    rows, row = jnp.zeros_like(market.a), jnp.zeros_like(market.c)
-    return Auction((Mode(*[rows] * len(Mode._fields)),) * count, (rows,) * count, row, row)
-
-
 def summarise(market: Market, auction: Auction, prices: Array, temperature: Array) -> Point:
     modes, best, mean = auction.modes, auction.best, auction.mean
     budgets = prices * best.size

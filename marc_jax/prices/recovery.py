@@ -11,7 +11,7 @@ from marc_jax.owners import Assigned
 from marc_jax.prices.lagrangian import sum_of
 from marc_jax.prices.market import Market
 from marc_jax.prices.search import Found
-from marc_jax.primitives import first_maximum, log1p, row_sum, stored
+from marc_jax.primitives import first_maximum, log1p, over_rows, row_sum, stored
 from marc_jax.protocols import Protocol
 from marc_jax.rates import owned
 
@@ -83,21 +83,19 @@ def recover_powers(protocol: Protocol, links: Assigned, market: Market, found: F
     step = jnp.where(jnp.abs(found.step) < 0.5, found.step, 0)
     source_step, relay_step = market.spread(step[:-1]), step[-1]
     change = [-(mode.x * source_step + mode.y * relay_step) / temperature for mode in modes]
-    mean_change = auction.mean(change)
+    mean_change = over_rows(jnp.add, auction.mean(change))
     shares = [
         stored(jnp.maximum(share * (1 + d - mean_change), 0))
         for share, d in zip(auction.shares, change, strict=True)
     ]
-    moved = auction._replace(shares=tuple(share / sum_of(shares) for share in shares))
-    x = moved.mean(mode.x for mode in modes) - auction.mean(
-        m.hxx * source_step + m.hxy * relay_step for m in modes
-    )
-    y = moved.mean(mode.y for mode in modes) - auction.mean(
-        m.hxy * source_step + m.hyy * relay_step for m in modes
-    )
+    total = over_rows(jnp.add, sum_of(shares))
+    moved = auction._replace(shares=tuple(share / total for share in shares))
+    x = moved.mean(m.x for m in modes) - auction.mean(m.hxx * source_step + m.hxy * relay_step for m in modes)
+    y = moved.mean(m.y for m in modes) - auction.mean(m.hxy * source_step + m.hyy * relay_step for m in modes)
+    x, y = (jnp.maximum(over_rows(jnp.add, stored(paid)), 0) for paid in (x, y))
 
-    p = links.spend_budgets(jnp.maximum(x[0], 0) / links.spread(prices[:-1]))
-    q = jnp.maximum(y[0], 0) / prices[-1]
+    p = stored(links.spend_budgets(stored(x * links.spread(1 / prices[:-1]))))
+    q = y / prices[-1]
     limit = protocol.relay_limit(links.a * p, links.b * p, links.c)
     q = stored(jnp.minimum(q, limit))
     used = row_sum(q)

@@ -8,10 +8,11 @@ from jax import Array
 
 from marc_jax.kernel import in_any_lane
 from marc_jax.prices.guess import price_floor
-from marc_jax.prices.lagrangian import Auction, Point, blank_auction, hold_auction, summarise
+from marc_jax.prices.lagrangian import Auction, Point, hold_auction, summarise
 from marc_jax.prices.market import Market
 from marc_jax.prices.newton import damped_steps, within_reach
 from marc_jax.protocols import Protocol
+from marc_jax.protocols.base import Mode
 
 _MAX_STEPS = 250
 _BOLD_STEPS = 24
@@ -87,7 +88,7 @@ def search_prices(
         held_back = (jnp.abs(unmet) * jnp.minimum(jnp.abs(stay) / radius, 1) ** 3).sum()
         cool = accepted & ~cold & (left + held_back <= 2 * point.regret + goal)
         # Overspending at a price near 0 hardly moves the bound, but cutting it back would cost real rate.
-        balanced = (jnp.abs(unmet).sum() <= 2 * goal) & (-unmet <= 8 * tolerance * subcarriers * prices).all()
+        balanced = (jnp.abs(unmet).sum() <= 2 * goal) & (-unmet <= 2 * tolerance * subcarriers * prices).all()
         settled = accepted & cold & balanced & (left <= jnp.clip(temperature / 4, goal / 16, goal))
 
         move = jnp.where(cool, stay - (1 - _COOLING) * jnp.clip(follow, -radius / 2, radius / 2), stay)
@@ -109,15 +110,22 @@ def search_prices(
         )
         return _Search(found, kept, radius, done)
 
-    infinite, zeros = jnp.full_like(boost, jnp.inf), jnp.zeros_like(prices)
-    nothing = Point(infinite, infinite, infinite, infinite, zeros, jnp.diag(zeros), zeros)
-    first = _Search(
-        Found(prices, first_temperature, blank_auction(protocol, market), zeros, infinite, jnp.int32(0)),
-        _Trial(prices, first_temperature, nothing),
-        zeros + _MAX_RISE,
-        jnp.array(False),
-    )
+    blank = blank_result(protocol, market, prices)._replace(temperature=first_temperature)
+    infinite, zeros = blank.bound, blank.step
+    nothing = Point(infinite, infinite, infinite, infinite, zeros, zeros[:, None] * zeros, zeros)
+    first = _Search(blank, _Trial(prices, first_temperature, nothing), zeros + _MAX_RISE, infinite < 0)
     return jax.lax.while_loop(lambda search: in_any_lane(~search.done), step, first).found
+
+
+def blank_result(protocol: Protocol, market: Market, prices: Array) -> Found:
+    """A result to start a loop with. Its zeros come from `prices`, which saves `vmap` from retracing the loop."""
+    zero = jnp.minimum(prices[0], 0)
+    rows, row = jnp.broadcast_to(zero, market.a.shape), jnp.broadcast_to(zero, market.c.shape)
+    count = 2 if protocol.uses_relay else 1
+    auction = Auction((Mode(*[rows] * len(Mode._fields)),) * count, (rows,) * count, row, row)
+    return Found(
+        prices, zero, auction, jnp.broadcast_to(zero, prices.shape), zero + jnp.inf, zero.astype(jnp.int32)
+    )
 
 
 def _inflated(point: Point, inflation: Array, worth: Array) -> Point:

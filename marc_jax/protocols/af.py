@@ -10,8 +10,8 @@ from marc_jax.protocols.base import Mode, Protocol, Response
 from marc_jax.protocols.formulas import (
     either,
     larger_root,
-    newton_steps,
     price_curvature,
+    refine,
     silent_relay,
     three_pole_response,
 )
@@ -76,11 +76,13 @@ class AmplifyForward(Protocol):
         inverse_input = 1 / (b * surplus + gain)
         signal_share, noise_share = b * surplus * inverse_input, gain * inverse_input
         rho = larger_root(1, 2 * alpha + beta * noise_share, reach * signal_share - alpha)
-        # From here ρ ≤ 0 stands for no root. A NaN stays one, and makes the search discard the bound.
-        rho = stored(jnp.where(absent, 0, rho))
-        for _ in range(newton_steps(rho, 4)):
+
+        def step(rho: Array) -> Array:
             quartic, slope, absent = newton(rho)
-            rho = stored(jnp.where(absent, 0, rho - quartic / slope))
+            return jnp.where(absent, 0, rho - quartic / slope)
+
+        # From here ρ ≤ 0 stands for no root. A NaN stays one, and makes the search discard the bound.
+        rho = refine(step, jnp.where(absent, 0, rho))
 
         quartic, slope, absent = newton(rho)
         distance = jnp.clip(6 * quartic / slope, 0, rho)

@@ -10,8 +10,8 @@ from marc_jax.protocols.base import Mode, Protocol, Response
 from marc_jax.protocols.formulas import (
     either,
     larger_root,
-    newton_steps,
     price_curvature,
+    refine,
     silent_relay,
     three_pole_response,
 )
@@ -82,12 +82,13 @@ class CompressForward(Protocol):
         second = larger_root(1, base + spread, (C * (1 + a) / deficit - spread) * base)
         tau = jnp.minimum(tau, jnp.where(a < 1, jnp.minimum(first, second), first))
         tau = jnp.minimum(tau, size * cube_root_above(C * (1 + a) * inverse_size / (total * own_step)))
-        # From here τ ≤ 0 stands for no root. A NaN stays one, and makes the search discard the bound.
-        tau = stored(jnp.where(absent, 0, tau))
-        for _ in range(newton_steps(tau, 4)):
+
+        def step(tau: Array) -> Array:
             psi, slope, absent = newton(tau)
-            bend = own_step * state(tau)[1]
-            tau = stored(jnp.where(absent, 0, tau - psi / (slope + bend * psi)))
+            return jnp.where(absent, 0, tau - psi / (slope + own_step * state(tau)[1] * psi))
+
+        # From here τ ≤ 0 stands for no root. A NaN stays one, and makes the search discard the bound.
+        tau = refine(step, jnp.where(absent, 0, tau))
 
         psi, _, absent = newton(tau)
         x, inverse_direct, t, C = state(tau)

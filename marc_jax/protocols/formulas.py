@@ -1,19 +1,22 @@
 """Pieces of algebra that several protocols share, in forms that neither cancel nor overflow in float32."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.primitives import cube_root_above, log1p_surplus, stored
+from marc_jax.primitives import cube_root_above, log1p_surplus
 from marc_jax.protocols.base import Mode, Response
 
 #: Up to this gain / price the protocols' formulas stay finite. The searches keep their prices within it.
 LARGEST_GAIN = {"float32": 1e18, "float64": 1e40}
 
 
-def newton_steps(like: Array, single: int) -> int:
-    """Newton's method doubles the digits with each step, so float64 needs two more than float32."""
-    return single if like.dtype == jnp.float32 else single + 2
+def refine(step: Callable[[Array], Array], start: Array) -> Array:
+    """A fixed number of Newton steps. Each doubles the digits, so float64 needs two more than float32."""
+    count = 4 if start.dtype == jnp.float32 else 6
+    return jax.lax.scan(lambda x, _: (step(x), None), start, length=count)[0]
 
 
 def fill(gain: Array) -> Response:
@@ -79,12 +82,17 @@ def three_pole_response(small: Array, middle: Array, excess: Array) -> Response:
     x = jnp.minimum(
         x, least + cube_root_above(excess * inverse_large * (1 + small) / (small * middle + 1e-30))
     )
-    x = stored(jnp.where(active, jnp.clip(jnp.where(small < 1, jnp.minimum(x, other), x), 0, 1), 0))
-    for _ in range(newton_steps(x, 4)):
+    x = jnp.where(active, jnp.clip(jnp.where(small < 1, jnp.minimum(x, other), x), 0, 1), 0)
+
+    def marginal_and_slope(x: Array) -> tuple[Array, Array]:
         own = small / (1 + small * x)
         over_large, over_middle = 1 / (1 + large * x), 1 / (1 + middle * x)
         relayed = excess * over_large * over_middle
-        marginal = own + relayed
-        slope = 1 / (own * own + relayed * (large * over_large + middle * over_middle))
-        x = stored(jnp.maximum(x + (marginal - 1) * marginal * slope, 0.1 * x))
-    return Response(jnp.where(active, x, 0), jnp.where(active, slope, 0))
+        return own + relayed, 1 / (own * own + relayed * (large * over_large + middle * over_middle))
+
+    def step(x: Array) -> Array:
+        marginal, slope = marginal_and_slope(x)
+        return jnp.maximum(x + (marginal - 1) * marginal * slope, 0.1 * x)
+
+    x = refine(step, x)
+    return Response(jnp.where(active, x, 0), jnp.where(active, marginal_and_slope(x)[1], 0))

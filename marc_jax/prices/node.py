@@ -1,0 +1,93 @@
+"""One node of the tree: its bound, where to split it, and the best allocation that its prices suggest."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from marc_jax.kernel import Scaled
+from marc_jax.owners import assign
+from marc_jax.prices.market import RelayRange, fixed_market, open_market
+from marc_jax.prices.recovery import Powers, recover_powers, round_owners
+from marc_jax.prices.search import Found, blank_result, search_prices
+from marc_jax.prices.splitting import choose_split
+from marc_jax.prices.tree import Split
+from marc_jax.protocols import Protocol
+from marc_jax.rates import ownership
+
+_FIRST_WARMTH = 0.1
+
+
+class Node(NamedTuple):
+    """What to solve. A search may stop once its bound is at most `cutoff`, and is then of no further use."""
+
+    allowed: Array
+    relay_range: RelayRange | None
+    prices: Array
+    is_root: Array
+    cutoff: Array
+
+
+class Verdict(NamedTuple):
+    bound: Array
+    prices: Array
+    split: Split
+    can_split: Array
+    owner: Array
+
+
+def solve_node(
+    protocol: Protocol, problem: Scaled, node: Node, precision: float
+) -> tuple[Verdict, Powers, Array]:
+    """The node's verdict, its allocation's powers, and the price steps taken.
+
+    Powers from a search that was cut off have the objective -inf.
+    """
+    sources, subcarriers = problem.a.shape
+    # A split or a rounding shifts the prices by about one subcarrier's part in N.
+    warmth = jnp.where(
+        node.is_root, *(problem.a.dtype.type(w) for w in (_FIRST_WARMTH, _restart(subcarriers)))
+    )
+    if problem.owner is not None:
+        links = assign(problem)
+        market = fixed_market(links, node.relay_range)
+        found = search_prices(protocol, market, node.prices, warmth, precision, node.cutoff)
+        verdict = Verdict(found.bound, found.prices, *choose_split(protocol, market, found), links.owner)
+        steps = found.steps
+    else:
+        market = open_market(problem, node.allowed, node.relay_range)
+
+        # One search bounds the node, and a second prices its rounding. As one loop, they compile once.
+        def search(turn: Array, last: tuple[Verdict, Found, Array]) -> tuple[Verdict, Found, Array]:
+            verdict, _, steps = last
+            first = turn == 0
+            allowed = jnp.where(first, node.allowed, ownership(verdict.owner, sources))
+            cutoff = jnp.where(verdict.bound <= node.cutoff, jnp.inf, node.cutoff)
+            start = verdict.prices, jnp.where(first, warmth, _restart(subcarriers))
+            found = search_prices(protocol, market._replace(allowed=allowed), *start, precision, cutoff)
+
+            def judge() -> Verdict:
+                return Verdict(
+                    found.bound, found.prices, *choose_split(protocol, market, found), round_owners(found)
+                )
+
+            return jax.lax.cond(first, judge, lambda: verdict), found, steps + found.steps
+
+        blank = blank_result(protocol, market, node.prices)
+        no_split = Split(blank.steps, blank.steps, blank.bound)
+        unsolved = Verdict(
+            blank.bound, node.prices, no_split, node.is_root, node.allowed[0].astype(jnp.int32)
+        )
+        verdict, found, steps = jax.lax.fori_loop(
+            jnp.int32(0), jnp.int32(2), search, (unsolved, blank, blank.steps)
+        )
+        links = assign(problem, verdict.owner)
+
+    powers = recover_powers(protocol, links, market, found)
+    finished = jnp.minimum(verdict.bound, found.bound) > node.cutoff
+    return verdict, powers._replace(objective=jnp.where(finished, powers.objective, -jnp.inf)), steps
+
+
+def _restart(subcarriers: int) -> float:
+    return min(_FIRST_WARMTH, 0.5 / subcarriers)
