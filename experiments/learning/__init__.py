@@ -1,0 +1,1 @@
+"""Short scripts that learn through the rates and through the optimum."""
