@@ -41,7 +41,7 @@ def case_problem(case):
 
 
 def moves(problem, protocol):
-    """A field, and two offsets to it: around each link's gains unevenly, each budget, each positive weight."""
+    """A field and two offsets to it, for each link's gains (unevenly), budget and positive weight."""
     rng = np.random.default_rng(0)
     for field in FIELDS:
         value = getattr(problem, field)
