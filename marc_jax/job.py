@@ -78,7 +78,7 @@ class _Program:
         job, function = self._job, self._job.block_function(self._lanes)
         if len(self._devices) == 1:
             description = f"{job.kernel!r} {job.protocol.name} {job.history} {self._lanes}"
-            return cached(function, description, inputs)
+            return cached(function, description, inputs, self._devices[0])
         # Each device runs its own loop over its own share, so none waits for another until the end.
         mesh, rows = Mesh(np.array(self._devices), ("batch",)), PartitionSpec("batch")
         sharded = jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)

@@ -13,7 +13,7 @@ _FEW_ROWS = 8
 
 
 def _log_parts(x: Array) -> tuple[Array, Array, Array]:
-    """e, s and a remainder r with ln(1 + x) = e ln 2 + 2s + r, where s = (m - 1)/(m + 1) and 1 + x = m·2^e."""
+    """e, s and r with ln(1 + x) = e ln 2 + 2s + r, where 1 + x = m·2^e and s = (m - 1)/(m + 1)."""
     dtype = np.dtype(x.dtype)
     integer, digits = np.dtype(f"int{8 * dtype.itemsize}"), np.finfo(dtype).nmant
     bits = jax.lax.bitcast_convert_type(1 + x, integer)
@@ -57,7 +57,7 @@ def cube_root_above(x: Array) -> Array:
 
 
 def over_rows(combine: Callable[[Array, Array], Array], array: Array) -> Array:
-    """Reduce the first axis with `jnp.add` or `jnp.maximum`. A few rows are combined one by one, which fuses."""
+    """Reduce the first axis with `jnp.add` or `jnp.maximum`. A few rows go one by one, which fuses."""
     if len(array) > _FEW_ROWS:
         return array.sum(0) if combine is jnp.add else array.max(0)
     return functools.reduce(combine, (array[row] for row in range(len(array))))

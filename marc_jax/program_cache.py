@@ -38,7 +38,9 @@ def enable_compilation_cache() -> None:
         _folder = Path(folder) / "programs"
 
 
-def cached(function: Callable[..., Solution], description: str, inputs: Any) -> Callable[..., Solution]:
+def cached(
+    function: Callable[..., Solution], description: str, inputs: Any, device: Any
+) -> Callable[..., Solution]:
     """`function`, for arguments like `inputs`, through the cache if it is on.
 
     `description` must tell apart all functions that differ.
@@ -46,7 +48,7 @@ def cached(function: Callable[..., Solution], description: str, inputs: Any) -> 
     # An address stands for an object, such as an optimiser, that its text does not describe.
     if _folder is None or " at 0x" in description:
         return function
-    platform = jax.export.default_export_platform()
+    platform = "cpu" if device.platform == "cpu" else jax.export.default_export_platform()
     leaves, structure = jax.tree.flatten(inputs)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
     name = (

@@ -80,7 +80,7 @@ def allocate_power(
     history: bool = False,
     devices: Sequence[Any] | None = None,
 ) -> Solution:
-    """Powers for a given `owner` `[..., N]`, by "equal", "separate" or "joint". Runs under `jit` and `vmap`."""
+    """Powers for a given `owner` `[..., N]`, by "equal", "separate" or "joint". Runs under `jit`."""
     problem, chosen = checked_problem(problem), _pick("power method", method, POWER_METHODS)
     owner = checked_owner(owner, problem.sources, problem.gain_rd.shape)
     solution = run(_job(chosen, protocol, history, devices), problem, owner)

@@ -4,12 +4,14 @@ import jax
 import numpy as np
 import pytest
 
+from tests.support import FULL
+
 # With 64-bit types on, precision follows the inputs, so one process tests both.
 jax.config.update("jax_enable_x64", True)
 
 # The tests' problems are small, so compiling takes far longer than solving. Unoptimised machine code
 # compiles five times as fast. Child processes inherit the setting.
-if not os.environ.get("MARC_JAX_TEST_OPTIMISED"):
+if not FULL:
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     jax.config.update("jax_disable_most_optimizations", True)
 

@@ -1,11 +1,16 @@
 """Reference problems and an independent NumPy statement of the model."""
 
+import os
 from pathlib import Path
 
+import jax
 import numpy as np
+import pytest
 
 import marc_jax as mj
 
+#: Set by `make test-full`: optimised code, and every protocol, precision and size of the costly cases.
+FULL = bool(os.environ.get("MARC_JAX_TEST_FULL"))
 PROTOCOLS = ["af", "ndf", "adf", "cf", "direct"]
 REFERENCE_SETS = ["k2_n4", "k4_n4", "k2_n16", "k2_n256", "k5_n64_weighted", "k2_n32_extreme"]
 FIELDS = ["gain_sd", "gain_sr", "gain_rd", "source_budget", "relay_budget", "weights"]
@@ -57,10 +62,52 @@ def check_solution(problem, protocol, solution):
 
 
 def priced_gains(count, seed):
-    """Gains over price `[3, count]`, exact in float32: up to 24 decades, near the threshold of 1, and zeros."""
+    """Gains over price `[3, count]`, exact in float32: over 24 decades, near the threshold of 1, and 0."""
     rng = np.random.default_rng(seed)
     top = rng.choice([1.5, 4, 12, 18], count)
     gains = 10 ** rng.uniform(np.maximum(-top, -6), top, (3, count))
     near_one = 1 + rng.choice([-1, 1], (3, count)) * 10 ** rng.uniform(-6, 0, (3, count))
     gains = np.where(rng.random((3, count)) < 0.15, near_one, gains)
     return (gains * (rng.random((3, count)) > 0.03)).astype(np.float32).astype(np.float64)
+
+
+def cases(everything, quick):
+    """Parameters for `everything`, of which `make test` runs `quick`: each costs a compilation of seconds."""
+    assert all(case in everything for case in quick)
+    skip = pytest.mark.skip(reason="runs in make test-full")
+    return [
+        pytest.param(*case, marks=() if FULL or case in quick else skip, id="-".join(case))
+        for case in everything
+    ]
+
+
+def as_numpy(tree, dtype=None):
+    return jax.tree.map(lambda leaf: np.array(leaf, dtype), tree)
+
+
+def rough_problems(seed, count, sources, subcarriers, dtype, decades=12):
+    """Gains over many decades, with dead links, flat channels, twin sources, and zero budgets and weights."""
+    rng = np.random.default_rng(seed)
+
+    def gains(*shape):
+        each = (count,) + (1,) * len(shape)
+        level = rng.uniform(-decades / 2, decades / 2, (count, *shape[:-1], 1))
+        spread = rng.choice([0, 0.5, decades / 2], each) * rng.uniform(-1, 1, (count, *shape))
+        alive = rng.random((count, *shape)) > rng.choice([0, 0.3, 1], each, p=[0.7, 0.25, 0.05])
+        return alive * 10 ** np.clip(level + spread, -decades / 2, decades / 2)
+
+    def amounts(*shape):
+        return 10 ** rng.uniform(-1, 1, shape) * (rng.random(shape) > 0.08)
+
+    a, b, c = gains(sources, subcarriers), gains(sources, subcarriers), gains(subcarriers)
+    twins, same = rng.random((2, count)) < 0.1
+    a[twins], b[twins] = a[twins, :1], b[twins, :1]
+    b[same] = a[same]
+    weights = np.where(rng.random((count, 1)) < 0.5, 1, amounts(count, sources))
+    fields = a, b, c, amounts(count, sources) * subcarriers, amounts(count) * subcarriers, weights
+    return mj.Problem(*(field.astype(np.float32).astype(dtype) for field in fields))
+
+
+def shortfall(solution, best):
+    """How far each objective is below `best`, as a share of it."""
+    return (best - np.asarray(solution.objective, np.float64)) / np.where(best > 0, best, 1)

@@ -8,7 +8,7 @@ from marc_jax.prices.lagrangian import Point
 
 
 def damped_steps(point: Point, radius: Array, pinned: Array) -> Array:
-    """The relative Newton step in the prices that are not `pinned`, and the minimum's drift with ln(temperature).
+    """The relative Newton step in the prices not `pinned`, and the minimum's drift with ln(temperature).
 
     The damping vanishes at the optimum. Away from it, it holds a price that nothing responds to, such as an
     idle source's, to a step of `radius`.

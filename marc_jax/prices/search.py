@@ -118,7 +118,7 @@ def search_prices(
 
 
 def blank_result(protocol: Protocol, market: Market, prices: Array) -> Found:
-    """A result to start a loop with. Its zeros come from `prices`, which saves `vmap` from retracing the loop."""
+    """A result to start a loop with. Its zeros come from `prices`, or `vmap` would retrace the loop."""
     zero = jnp.minimum(prices[0], 0)
     rows, row = jnp.broadcast_to(zero, market.a.shape), jnp.broadcast_to(zero, market.c.shape)
     count = 2 if protocol.uses_relay else 1

@@ -20,7 +20,7 @@ def point_at(protocol):
 
 @pytest.mark.parametrize("name", ["af", "ndf", "cf"])
 def test_float32_bound_covers_its_own_rounding(name, optimised):
-    """At any prices, on one subcarrier, where no other term hides an error, the bound is the exact value or more."""
+    """At any prices, and on one subcarrier, where no other term can hide an error."""
     count, rng = 100_000, np.random.default_rng(0)
     ratios = priced_gains(count, seed=5)
     # Budgets worth as little as the surplus of a gain that is barely above its price.

@@ -23,7 +23,7 @@ def golden_maximum(function, low, high, steps):
 
 @functools.cache
 def dense_search(protocol, count=1500):
-    """A grid over 24 decades of x, refined at every one of its peaks; y by a search of its concave problem."""
+    """A grid over 24 decades of x, refined at each of its peaks; y by a search of its concave problem."""
     gains = priced_gains(count, seed=1)
 
     def best_at(gains, log_x):

@@ -1,0 +1,41 @@
+"""What can be shown of CUDA without a GPU: every device method lowers for it, and stays on the device."""
+
+import itertools
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import marc_jax as mj
+from tests.support import PROTOCOLS, cases, reference
+
+POWER = ["equal", "separate", "joint"]
+METHODS = [*POWER, "gradient", "dual", "exhaustive"]
+QUICK = list(zip(METHODS, ["adf", "cf", "ndf", "ndf", "af", "direct"], strict=True))
+
+
+@pytest.mark.parametrize(("method", "protocol"), cases(list(itertools.product(METHODS, PROTOCOLS)), QUICK))
+def test_lowers_for_cuda_without_callbacks_or_float64(method, protocol):
+    problem, data = reference("k4_n4", np.float32)
+
+    def run(fields, owner):
+        problem = mj.Problem(*fields)
+        if method in POWER:
+            return jax.tree.leaves(mj.allocate_power(problem, protocol, owner, method))
+        return jax.tree.leaves(mj.solve(problem, protocol, method))
+
+    inputs = jax.tree.leaves(problem), data["owner"].astype(np.int32)
+    exported = jax.export.export(jax.jit(run), platforms=["cuda"])(*inputs)
+    text = re.sub(r"loc\(.*", "", exported.mlir_module())
+    assert exported.platforms == ("cuda",) and "stablehlo.while" in text
+    assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv|custom_call)", text)
+    # With x64 on, a Python number enters as a float64 scalar and is cast at once; XLA folds that away.
+    assert not re.search(r"xf64>", text)
+    jax.config.update("jax_enable_x64", False)
+    try:
+        assert "f64" not in re.sub(
+            r"loc\(.*", "", jax.export.export(jax.jit(run), platforms=["cuda"])(*inputs).mlir_module()
+        )
+    finally:
+        jax.config.update("jax_enable_x64", True)
