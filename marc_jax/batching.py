@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marc_jax.devices import default_device, usable_cores
+from marc_jax.devices import default_device, setting, usable_cores
 from marc_jax.job import Job, padded
 from marc_jax.problem import Problem, Solution
 from marc_jax.scaling import MAX_SNR
@@ -136,7 +136,7 @@ def map_blocks(solve_rows: BlockSolver, flat: Problem, size: int) -> Any:
     count = len(flat.relay_budget)
     starts = range(0, max(count, 1), size)
     # These settings are per thread when set with a `with` block.
-    wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    wide, device = setting("jax_enable_x64"), setting("jax_default_device")
     dtype = jax.dtypes.canonicalize_dtype(flat.gain_sd.dtype)
 
     def solve_from(start: int) -> Any:

@@ -9,6 +9,11 @@ import jax
 from marc_jax.validation import known_name
 
 
+def setting(name: str) -> Any:
+    """One of JAX's settings as this thread sees it."""
+    return getattr(jax.config, name)
+
+
 def select_devices(choice: str = "auto") -> list[Any]:
     """The devices for "auto" (GPUs if any, else the CPU), "cpu", "gpu", or one of them, as "gpu:1"."""
     platform, colon, index = choice.partition(":")
@@ -40,5 +45,5 @@ def usable_cores() -> int:
 
 
 def default_device() -> Any:
-    chosen = jax.config.jax_default_device
+    chosen = setting("jax_default_device")
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from marc_jax.devices import default_device
+from marc_jax.devices import default_device, setting
 from marc_jax.kernel import Kernel
 from marc_jax.lanes import solve_block
 from marc_jax.problem import Problem, Solution
@@ -46,7 +46,13 @@ class Job:
             *jax.tree.map(lambda leaf: padded(np, leaf, size), (block, owner)),
             np.arange(size) >= count,
         )
-        signature = inputs[0].gain_sd.shape, block.gain_sd.dtype, owner is None, jax.config.jax_enable_x64
+        signature = (
+            size,
+            block.gain_sd.shape[1:],
+            block.gain_sd.dtype,
+            owner is None,
+            setting("jax_enable_x64"),
+        )
         with _PROGRAMS_LOCK:
             program = _program(self, tile.lanes, devices, signature)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], program(inputs))

@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 
+from marc_jax.devices import setting
 from marc_jax.problem import Solution
 
 _folder: Path | None = None
@@ -22,11 +23,11 @@ _folder: Path | None = None
 def enable_compilation_cache() -> None:
     """Use JAX_COMPILATION_CACHE_DIR, or else the user's cache folder. Without one, runs are only slower."""
     global _folder
-    if not jax.config.jax_enable_compilation_cache:
+    if not setting("jax_enable_compilation_cache"):
         return
     try:
         default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "marc-jax"
-        folder = jax.config.jax_compilation_cache_dir or str(default)
+        folder = setting("jax_compilation_cache_dir") or str(default)
         if "://" in folder:
             return
         (Path(folder) / "programs").mkdir(parents=True, exist_ok=True)
@@ -52,7 +53,7 @@ def cached(
     leaves, structure = jax.tree.flatten(inputs)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
     name = (
-        f"{description} {shapes} {platform} {jax.__version__} {jax.config.jax_enable_x64} {_source_digest()}"
+        f"{description} {shapes} {platform} {jax.__version__} {setting('jax_enable_x64')} {_source_digest()}"
     )
     path = _folder / hashlib.sha256(name.encode()).hexdigest()
 

@@ -26,7 +26,7 @@ def optimum_gradient(problem: Problem, protocol: Protocol, solution: Solution) -
     snr_worth = weight * (BITS_PER_NAT / problem.subcarriers) / (1 + protocol.snr_at(a, b, c, p, q))
     cost = _relay_cost(solution.relay_price[..., None], c, snr_worth)
     cost = jnp.where(problem.relay_budget[..., None] > 0, cost, jnp.inf)
-    _, pull_back = jax.vjp(lambda *gains: protocol.priced_snr(*gains, p, q, cost), a, b, c)
+    _, pull_back = jax.vjp(lambda a, b, c: protocol.priced_snr(a, b, c, p, q, cost), a, b, c)
     by_a, by_b, by_c = pull_back(snr_worth)
     owns = ownership(owner, problem.sources)
     by_sd, by_sr = (jnp.where(owns, slope[..., None, :], 0) for slope in (by_a, by_b))

@@ -54,7 +54,7 @@ def run_two_stage(carriers: CarrierMethod, job: Job, problem: Problem, key: Any)
     assign = _assigner(carriers, job.protocol, problem, key, job.history)
 
     def stages(block: Problem, rows: slice, solve: Callable[[Any], Solution]) -> Solution:
-        chosen = assign(block, rows)
+        chosen: Any = assign(block, rows)
         solution = solve(chosen.owner)
         return dataclasses.replace(
             solution,

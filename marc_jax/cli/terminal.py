@@ -3,10 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-
-def printable(text: str) -> str:
-    """`text` with every control character, line breaks included, spelt out."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+from marc_jax.text import printable
 
 
 def inform(message: str) -> None:

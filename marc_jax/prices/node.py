@@ -46,9 +46,8 @@ def solve_node(
     """
     sources, subcarriers = problem.a.shape
     # A split or a rounding shifts the prices by about one subcarrier's part in N.
-    warmth = jnp.where(
-        node.is_root, *(problem.a.dtype.type(w) for w in (_FIRST_WARMTH, _restart(subcarriers)))
-    )
+    restart = jnp.asarray(min(_FIRST_WARMTH, 0.5 / subcarriers), problem.a.dtype)
+    warmth = jnp.where(node.is_root, _FIRST_WARMTH, restart)
     if problem.owner is not None:
         links = assign(problem)
         market = fixed_market(links, node.relay_range)
@@ -64,7 +63,7 @@ def solve_node(
             first = turn == 0
             allowed = jnp.where(first, node.allowed, ownership(verdict.owner, sources))
             cutoff = jnp.where(verdict.bound <= node.cutoff, jnp.inf, node.cutoff)
-            start = verdict.prices, jnp.where(first, warmth, _restart(subcarriers))
+            start = verdict.prices, jnp.where(first, warmth, restart)
             found = search_prices(protocol, market._replace(allowed=allowed), *start, precision, cutoff)
 
             def judge() -> Verdict:
@@ -87,7 +86,3 @@ def solve_node(
     powers = recover_powers(protocol, links, market, found)
     finished = jnp.minimum(verdict.bound, found.bound) > node.cutoff
     return verdict, powers._replace(objective=jnp.where(finished, powers.objective, -jnp.inf)), steps
-
-
-def _restart(subcarriers: int) -> float:
-    return min(_FIRST_WARMTH, 0.5 / subcarriers)

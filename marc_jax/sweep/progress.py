@@ -8,10 +8,7 @@ from collections.abc import Callable, Iterator
 _LOG_SECONDS = 30
 _ESTIMATE_SECONDS = 2
 
-
-def printable(text: str) -> str:
-    """`text` with control characters spelt out, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+from marc_jax.text import printable
 
 
 class Reporter:
