@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from marc_jax.cli.terminal import printable
+from marc_jax.text import printable
 
 if TYPE_CHECKING:
     from marc_jax.sweep.summary import Summary

@@ -5,10 +5,10 @@ import datetime
 import time
 from collections.abc import Callable, Iterator
 
+from marc_jax.text import printable
+
 _LOG_SECONDS = 30
 _ESTIMATE_SECONDS = 2
-
-from marc_jax.text import printable
 
 
 class Reporter:
