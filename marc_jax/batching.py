@@ -141,7 +141,13 @@ def map_blocks(solve_rows: BlockSolver, flat: Problem, size: int) -> Any:
 
     def solve_from(start: int) -> Any:
         rows = slice(start, start + size)
-        with _enable_x64(wide), jax.default_device(device), np.errstate(over="ignore"):
+        # Outside `grad`'s context, which would make JAX compile the same program again.
+        with (
+            jax.core.eval_context(),
+            _enable_x64(wide),
+            jax.default_device(device),
+            np.errstate(over="ignore"),
+        ):
             return solve_rows(jax.tree.map(lambda leaf: leaf[rows].astype(dtype, copy=False), flat), rows)
 
     if len(starts) == 1:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from marc_jax.kernel import Outcome, Scaled
+from marc_jax.primitives import row_sum
 from marc_jax.problem import Problem, Solution
 from marc_jax.protocols import Protocol
 from marc_jax.rates import BITS_PER_NAT, allocation_rates
@@ -40,16 +41,12 @@ def solvable(problem: Problem, owner: Array | None) -> tuple[Scaled, Array]:
     """One realisation scaled, and whether it is valid. One that is not becomes all zeros, quick to solve."""
     scaled = scale(problem, owner)
     limit = MAX_SNR[scaled.a.dtype.name]
-    valid = (
-        (
-            (jnp.minimum(problem.gain_sd, problem.gain_sr) >= 0) & (scaled.a <= limit) & (scaled.b <= limit)
-        ).all()
-        & ((problem.gain_rd >= 0) & (scaled.c <= limit)).all()
-        & ((problem.source_budget >= 0) & (problem.weights >= 0) & (problem.weights < np.inf)).all()
-        & (problem.relay_budget >= 0)
-    )
+    fine = (jnp.minimum(problem.gain_sd, problem.gain_sr) >= 0) & (scaled.a <= limit) & (scaled.b <= limit)
+    fine &= ((problem.source_budget >= 0) & (problem.weights >= 0) & (problem.weights < np.inf))[:, None]
+    fine &= ((problem.gain_rd >= 0) & (problem.relay_budget >= 0) & (scaled.c <= limit))[None]
     if owner is not None:
-        valid &= ((owner >= 0) & (owner < problem.sources)).all()
+        fine &= ((owner >= 0) & (owner < problem.sources))[None]
+    valid = row_sum((~fine).astype(scaled.a.dtype).ravel(), run=fine.size) == 0
     return jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), scaled), valid
 
 

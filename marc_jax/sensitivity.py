@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from marc_jax.primitives import row_sum
 from marc_jax.problem import Problem, Solution
 from marc_jax.protocols import Protocol
 from marc_jax.rates import BITS_PER_NAT, owned, ownership
@@ -47,17 +48,27 @@ def unspent_and_empty_budget_prices(
     a, b, weight = (owned(x, owner) for x in (problem.gain_sd, problem.gain_sr, problem.weights[:, None]))
     snr = protocol.snr_at(a, b, c, p, q)
     _, by_q = jax.jvp(lambda q: protocol.snr_at(a, b, c, p, q), (q,), (ones,))
-    relay_price = jnp.where(q.sum() < 0.99 * problem.relay_budget, 0, prices[-1])
-    relay_price = jnp.where(problem.relay_budget > 0, relay_price, (unit * weight * by_q / (1 + snr)).max())
-
     snr_worth = unit * problem.weights[:, None]
+    is_idle = weight * snr == 0
+    is_open = is_idle & ownership(owner, problem.sources) if fixed_owners else is_idle
+    spare = jnp.where(row_sum(q) > 0, 0, problem.relay_budget) * ones
+
+    def first_unit(relay_cost: Array) -> Array:
+        """What each source's first unit of power earns on each subcarrier."""
+        gains = problem.gain_sd, problem.gain_sr, c
+        _, slope = jax.jvp(lambda p: protocol.priced_snr(*gains, p, spare, relay_cost), (0 * ones,), (ones,))
+        return snr_worth * slope
+
+    first_relay_unit = (unit * weight * by_q / (1 + snr)).max()
+    if protocol.has_kink:
+        # The relay can also wake an idle subcarrier on the kink, if its help brings the source up to its price.
+        helped, alone = first_unit(0 * ones), first_unit(ones)
+        wakes = is_open & (problem.source_budget > 0)[:, None] & (helped > alone)
+        waking = jnp.where(wakes, snr_worth * c * (helped - prices[:-1, None]) / (helped - alone), 0)
+        first_relay_unit = jnp.maximum(first_relay_unit, waking.max())
+    relay_price = jnp.where(row_sum(q) < 0.99 * problem.relay_budget, 0, prices[-1])
+    relay_price = jnp.where(problem.relay_budget > 0, relay_price, first_relay_unit)
+
     cost = jnp.where(problem.relay_budget > 0, _relay_cost(relay_price, c, snr_worth), jnp.inf)
-    spare = jnp.where(q.sum() > 0, 0, problem.relay_budget) * ones
-    _, by_p = jax.jvp(
-        lambda p: protocol.priced_snr(problem.gain_sd, problem.gain_sr, c, p, spare, cost),
-        (0 * ones,),
-        (ones,),
-    )
-    is_open = ownership(owner, problem.sources) if fixed_owners else weight * snr == 0
-    first_unit = jnp.where(is_open, snr_worth * by_p, 0).max(-1)
-    return jnp.where(problem.source_budget > 0, prices[:-1], first_unit), relay_price
+    first_source_unit = jnp.where(is_open, first_unit(cost), 0).max(-1)
+    return jnp.where(problem.source_budget > 0, prices[:-1], first_source_unit), relay_price

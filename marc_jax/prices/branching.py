@@ -20,6 +20,8 @@ from marc_jax.primitives import first_maximum
 from marc_jax.protocols import Protocol
 from marc_jax.validation import check_count, check_positive
 
+#: The part of the tolerance left to each price search. Float64's users take finite differences.
+_PRECISION = {"float32": 1 / 16, "float64": 1 / 512}
 #: A mean worth of the budgets, in nats, below which the SNR counts as low.
 _LOW_SNR_WORTH = 0.4
 
@@ -75,7 +77,9 @@ class BranchAndBound(Kernel):
         allowed, relay_range = restrictions(state.tree, slot, *problem.a.shape)
         limits = None if protocol.is_concave else _within_budget(relay_range, state.tree.prices[0])
         node = Node(allowed, limits, prices, state.tree.size == 0, self.good_enough(state.best.objective))
-        precision = max(self.tolerance / 16, 8 * float(jnp.finfo(prices.dtype).eps))
+        precision = max(
+            self.tolerance * _PRECISION[prices.dtype.name], 8 * float(jnp.finfo(prices.dtype).eps)
+        )
         verdict, powers, steps = solve_node(protocol, problem, node, precision)
 
         better = powers.objective > state.best.objective

@@ -57,7 +57,7 @@ def bids(protocol: Protocol, market: Market, prices: Array) -> tuple[Mode, ...]:
     if market.relay_range is None:
         return modes
     low, high = market.relay_range
-    limited = (low > 0) | jnp.isfinite(high)
+    limited = jnp.where(jnp.isfinite(high), 1, low).max() > 0
 
     def within_range() -> tuple[Mode, ...]:
         # The best value as a function of relay power has one interior peak at most, so over a range it is
@@ -73,7 +73,7 @@ def bids(protocol: Protocol, market: Market, prices: Array) -> tuple[Mode, ...]:
         at_low, near_peak = (jax.tree.map(lambda part, i=i: part[i], at_ends) for i in range(2))
         return either(low > 0, at_low, modes[0]), either((q < low) | (q > high), near_peak, peak)
 
-    return jax.lax.cond(in_any_lane(limited.any()), within_range, lambda: modes)
+    return jax.lax.cond(in_any_lane(limited), within_range, lambda: modes)
 
 
 def _fixed_relay_power(protocol: Protocol, a: Array, b: Array, C: Array) -> Mode:

@@ -9,7 +9,8 @@ from jax import Array
 from marc_jax.kernel import Scaled
 from marc_jax.owners import assign
 from marc_jax.prices.market import RelayRange, fixed_market, open_market
-from marc_jax.prices.recovery import Powers, recover_powers, round_owners
+from marc_jax.prices.recovery import Powers, recover_powers
+from marc_jax.prices.rounding import round_owners
 from marc_jax.prices.search import Found, blank_result, search_prices
 from marc_jax.prices.splitting import choose_split
 from marc_jax.prices.tree import Split
@@ -68,7 +69,10 @@ def solve_node(
 
             def judge() -> Verdict:
                 return Verdict(
-                    found.bound, found.prices, *choose_split(protocol, market, found), round_owners(found)
+                    found.bound,
+                    found.prices,
+                    *choose_split(protocol, market, found),
+                    round_owners(market, found),
                 )
 
             return jax.lax.cond(first, judge, lambda: verdict), found, steps + found.steps

@@ -7,7 +7,7 @@ from jax import Array
 from marc_jax.prices.market import Market
 from marc_jax.prices.search import Found
 from marc_jax.prices.tree import RELAY, Split
-from marc_jax.primitives import first_maximum, log1p, over_rows, stored
+from marc_jax.primitives import log1p, over_rows, stored
 from marc_jax.protocols import Protocol
 
 
@@ -36,7 +36,7 @@ def choose_split(protocol: Protocol, market: Market, found: Found) -> tuple[Spli
         return Split(jnp.int32(0), jnp.int32(0), prices[0]), jnp.array(False)
 
     stake = jnp.concatenate(stakes).ravel()
-    best = first_maximum(stake)
+    best = jax.lax.argmax(stake, 0, jnp.int32)
     row, subcarrier = jax.lax.div(best, jnp.int32(subcarriers)), jax.lax.rem(best, jnp.int32(subcarriers))
     threshold = y[subcarrier] / prices[-1]
     if market.relay_range is not None:

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.prices.market import RelayRange
-from marc_jax.primitives import first_maximum
 
 #: In place of a source, marks a split on relay power.
 RELAY = -1
@@ -54,7 +53,7 @@ def new_tree(capacity: int, prices: Array) -> Tree:
 
 def next_node(tree: Tree) -> tuple[Array, Array, Array]:
     """The open node with the highest bound: its slot, that bound, and its parent's prices."""
-    best = first_maximum(tree.open_bound)
+    best = jax.lax.argmax(tree.open_bound, 0, jnp.int32)
     is_root = tree.size == 0
     return (
         jnp.where(is_root, _ROOT, best),
