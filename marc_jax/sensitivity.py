@@ -61,7 +61,7 @@ def unspent_and_empty_budget_prices(
 
     first_relay_unit = (unit * weight * by_q / (1 + snr)).max()
     if protocol.has_kink:
-        # The relay can also wake an idle subcarrier on the kink, if its help brings the source up to its price.
+        # The relay can also wake an idle subcarrier on the kink, if it brings the source up to its price.
         helped, alone = first_unit(0 * ones), first_unit(ones)
         wakes = is_open & (problem.source_budget > 0)[:, None] & (helped > alone)
         waking = jnp.where(wakes, snr_worth * c * (helped - prices[:-1, None]) / (helped - alone), 0)
