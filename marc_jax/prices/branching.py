@@ -76,13 +76,14 @@ class BranchAndBound(Kernel):
         slot, inherited, prices = next_node(state.tree)
         allowed, relay_range = restrictions(state.tree, slot, *problem.a.shape)
         limits = None if protocol.is_concave else _within_budget(relay_range, state.tree.prices[0])
-        node = Node(allowed, limits, prices, state.tree.size == 0, self.good_enough(state.best.objective))
+        to_beat = state.best.objective
+        node = Node(allowed, limits, prices, state.tree.size, to_beat, self.good_enough(to_beat))
         precision = max(
             self.tolerance * _PRECISION[prices.dtype.name], 8 * float(jnp.finfo(prices.dtype).eps)
         )
         verdict, powers, steps = solve_node(protocol, problem, node, precision)
 
-        better = powers.objective > state.best.objective
+        better = powers.objective > to_beat
         owner, best = jax.tree.map(
             lambda new, old: jnp.where(better, new, old), (verdict.owner, powers), (state.owner, state.best)
         )

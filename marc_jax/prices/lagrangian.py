@@ -29,6 +29,11 @@ class Auction(NamedTuple):
         """Each row's share-weighted sum over its modes."""
         return sum_of(share * value for share, value in zip(self.shares, per_mode, strict=True))
 
+    def of_best_mode(self, part: str) -> Array:
+        """One field of each row's best mode."""
+        first, last = self.modes[0], self.modes[-1]
+        return jnp.where(last.value > first.value, getattr(last, part), getattr(first, part))
+
 
 class Point(NamedTuple):
     """The dual function at one set of prices. Derivatives are in relative changes of the K + 1 prices.

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.kernel import Scaled
+from marc_jax.kernel import Scaled, in_any_lane
 from marc_jax.owners import assign
-from marc_jax.prices.market import RelayRange, fixed_market, open_market
+from marc_jax.prices.counting import certify, counting_pays
+from marc_jax.prices.market import Market, RelayRange, fixed_market, open_market
+from marc_jax.prices.negotiation import negotiate
 from marc_jax.prices.recovery import Powers, recover_powers
-from marc_jax.prices.rounding import round_owners
+from marc_jax.prices.rounding import Suggestion, round_owners
 from marc_jax.prices.search import Found, blank_result, search_prices
 from marc_jax.prices.splitting import choose_split
 from marc_jax.prices.tree import Split
@@ -21,12 +23,13 @@ _FIRST_WARMTH = 0.1
 
 
 class Node(NamedTuple):
-    """What to solve. A search may stop once its bound is at most `cutoff`, and is then of no further use."""
+    """What to solve. It is closed once its bound is at most `cutoff`, a little above the `best` objective."""
 
     allowed: Array
     relay_range: RelayRange | None
     prices: Array
-    is_root: Array
+    number: Array
+    best: Array
     cutoff: Array
 
 
@@ -48,7 +51,8 @@ def solve_node(
     sources, subcarriers = problem.a.shape
     # A split or a rounding shifts the prices by about one subcarrier's part in N.
     restart = jnp.asarray(min(_FIRST_WARMTH, 0.5 / subcarriers), problem.a.dtype)
-    warmth = jnp.where(node.is_root, _FIRST_WARMTH, restart)
+    is_root = node.number == 0
+    warmth = jnp.where(is_root, _FIRST_WARMTH, restart)
     if problem.owner is not None:
         links = assign(problem)
         market = fixed_market(links, node.relay_range)
@@ -63,30 +67,40 @@ def solve_node(
             verdict, _, steps = last
             first = turn == 0
             allowed = jnp.where(first, node.allowed, ownership(verdict.owner, sources))
-            cutoff = jnp.where(verdict.bound <= node.cutoff, jnp.inf, node.cutoff)
+            # A rounding that is better by less than the tolerance may still close the gap.
+            cutoff = jnp.where(first, node.cutoff, jnp.where(verdict.bound > node.cutoff, node.best, jnp.inf))
             start = verdict.prices, jnp.where(first, warmth, restart)
             found = search_prices(protocol, market._replace(allowed=allowed), *start, precision, cutoff)
-
-            def judge() -> Verdict:
-                return Verdict(
-                    found.bound,
-                    found.prices,
-                    *choose_split(protocol, market, found),
-                    round_owners(market, found),
-                )
-
-            return jax.lax.cond(first, judge, lambda: verdict), found, steps + found.steps
+            judged = jax.lax.cond(first, lambda: _judge(protocol, market, found, node), lambda: verdict)
+            return judged, found, steps + found.steps
 
         blank = blank_result(protocol, market, node.prices)
         no_split = Split(blank.steps, blank.steps, blank.bound)
-        unsolved = Verdict(
-            blank.bound, node.prices, no_split, node.is_root, node.allowed[0].astype(jnp.int32)
-        )
+        unsolved = Verdict(blank.bound, node.prices, no_split, is_root, node.allowed[0].astype(jnp.int32))
         verdict, found, steps = jax.lax.fori_loop(
             jnp.int32(0), jnp.int32(2), search, (unsolved, blank, blank.steps)
         )
         links = assign(problem, verdict.owner)
 
     powers = recover_powers(protocol, links, market, found)
-    finished = jnp.minimum(verdict.bound, found.bound) > node.cutoff
+    finished = (verdict.bound > node.cutoff) & (found.bound > node.best)
     return verdict, powers._replace(objective=jnp.where(finished, powers.objective, -jnp.inf)), steps
+
+
+def _judge(protocol: Protocol, market: Market, found: Found, node: Node) -> Verdict:
+    split, can_split = choose_split(protocol, market, found)
+    bound, suggestion = found.bound, None
+    if counting_pays(protocol, *market.a.shape):
+
+        def count() -> tuple[Array, Array]:
+            terms, owner = negotiate(market, found)
+            return certify(protocol, market, terms), owner
+
+        is_open = bound > node.cutoff
+        skipped = bound, node.allowed[0].astype(jnp.int32)
+        counted, owner = jax.lax.cond(in_any_lane(is_open), count, lambda: skipped)
+        # Written so that a NaN is discarded.
+        bound = jnp.where(is_open & (counted < bound), counted, bound)
+        # Neither start of the rounding is always the better, so nodes take turns.
+        suggestion = Suggestion(owner, can_split & (node.number % 2 == 1))
+    return Verdict(bound, found.prices, split, can_split, round_owners(market, found, suggestion))

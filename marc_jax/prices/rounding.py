@@ -1,6 +1,7 @@
 """From prices back to owners."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,14 @@ from marc_jax.rates import owned
 _LEAST_SHARE = 1e-5
 
 
-def round_owners(market: Market, found: Found) -> Array:
+class Suggestion(NamedTuple):
+    """Owners to start from in place of the highest bidders, if `follow`."""
+
+    owner: Array
+    follow: Array
+
+
+def round_owners(market: Market, found: Found, suggestion: Suggestion | None = None) -> Array:
     """Each subcarrier's highest bidder, then near-ties moved while that balances the budgets.
 
     A node that is left to spend `miss` more or less than its budget loses what water-filling would, so a
@@ -26,16 +34,21 @@ def round_owners(market: Market, found: Found) -> Array:
     value = functools.reduce(jnp.maximum, (mode.value for mode in modes))
     share = sum_of(auction.shares)
     inverse_share = 1 / jnp.maximum(share, _LEAST_SHARE)
-    x, y, hxx, hyy = (
-        auction.mean(getattr(mode, part) for mode in modes) * inverse_share
-        for part in ("x", "y", "hxx", "hyy")
-    )
+    movable = near_tie = share > _LEAST_SHARE
+
+    def if_owned(part: str) -> Array:
+        mean = auction.mean(getattr(mode, part) for mode in modes) * inverse_share
+        return mean if suggestion is None else jnp.where(near_tie, mean, auction.of_best_mode(part))
+
+    x, y, hxx = map(if_owned, ("x", "y", "hxx"))
     sources, subcarriers = x.shape
     budgets = prices * subcarriers
     # A bid for a sliver of the time, at many times the budget, is worth only what the budget can pay for.
     value = jnp.where(x > 4 * budgets[:-1, None], value * (4 * budgets[:-1, None] / x), value)
     # Only near-ties may move, so a node with none keeps its winners, and needs no split.
-    value = stored(jnp.where(share > _LEAST_SHARE, value, -jnp.inf))
+    if suggestion is not None:
+        movable |= suggestion.follow & market.allowed
+    value = stored(jnp.where(movable, value, -jnp.inf))
     source_index = jnp.arange(sources, dtype=jnp.int32)[:, None]
     carrier_index = jnp.arange(subcarriers, dtype=jnp.int32)
     relay_curvature = row_sum(auction.mean(mode.hyy for mode in modes)).sum()
@@ -61,7 +74,10 @@ def round_owners(market: Market, found: Found) -> Array:
         owner = jnp.where(pays & (carrier_index == best % subcarriers), best // subcarriers, owner)
         return owner, moves + 1, pays
 
-    carry = first_maximum(value), jnp.int32(0), jnp.array(sources > 1)
+    start = first_maximum(value)
+    if suggestion is not None:
+        start = jnp.where(suggestion.follow, suggestion.owner, start)
+    carry = start, jnp.int32(0), jnp.array(sources > 1)
     owner = jax.lax.while_loop(lambda carry: carry[2] & (carry[1] < subcarriers), move, carry)[0]
 
     # A subcarrier that nobody pays for goes to the source nearest to wanting it, above all one that has none.
