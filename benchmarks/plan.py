@@ -89,7 +89,7 @@ def peers(sizes: Sizes) -> dict[str, Peer]:
     return {
         "ipopt": Peer("IPOPT", "af", n, 4, count),
         "slsqp": Peer("SLSQP", "af", n, 1, 3),
-        "clarabel": Peer("Clarabel", "ndf", n, 4, count),
+        "clarabel": Peer("Clarabel", "ndf", n, min(16, count), count),
         "scip": Peer("SCIP", "ndf", sizes.exact_subcarriers, 2, 8),
         "assignment": Peer("SciPy for each split", "af", n, 1, 4),
     }

@@ -10,15 +10,18 @@ from tests.support import FULL
 jax.config.update("jax_enable_x64", True)
 
 # The tests' problems are small, so compiling takes far longer than solving. Unoptimised machine code
-# compiles five times as fast. Child processes inherit the setting.
+# compiles much faster. Child processes inherit the settings.
 if not FULL:
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     jax.config.update("jax_disable_most_optimizations", True)
+    # So does XLA's older code generator, in the releases that have it.
+    if jax.__version_info__ < (0, 11):
+        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}"
 
 
 @pytest.fixture
 def optimised():
-    """The machine code that users get, whose fused arithmetic rounds differently."""
+    """Optimised machine code, whose fused arithmetic rounds differently."""
     before = jax.config.read("jax_disable_most_optimizations")
     jax.config.update("jax_disable_most_optimizations", False)
     yield

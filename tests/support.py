@@ -81,6 +81,11 @@ def cases(everything, quick):
     ]
 
 
+def each(everything, quick):
+    """`cases` for one parameter."""
+    return cases([(value,) for value in everything], [(value,) for value in quick])
+
+
 def as_numpy(tree, dtype=None):
     return jax.tree.map(lambda leaf: np.array(leaf, dtype), tree)
 

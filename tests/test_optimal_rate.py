@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import marc_jax as mj
-from tests.support import FIELDS, PROTOCOLS, reference
+from tests.support import FIELDS, PROTOCOLS, each, reference
 
 #: Short enough that no subcarrier changes owner between the two ends of a difference.
 STEP = 1e-4
@@ -66,7 +66,7 @@ def gradients(protocol):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize("protocol", each(PROTOCOLS, ["af", "ndf"]))
 def test_gradient_in_every_field_is_within_one_percent(protocol, case):
     problem, (value, gradient) = case_problem(case), pick(gradients(protocol), CASES.index(case))
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
@@ -83,13 +83,13 @@ def test_gradient_in_every_field_is_within_one_percent(protocol, case):
         np.testing.assert_allclose(predicted, above - below, rtol=0.01, atol=1e-13, err_msg=field)
 
 
-@pytest.mark.parametrize("protocol", ["ndf", "adf"])
+@pytest.mark.parametrize("protocol", each(["ndf", "adf"], ["ndf"]))
 def test_a_df_relay_with_power_to_spare_gains_nothing_from_more(protocol):
     _, gradient = pick(gradients(protocol), CASES.index("spare relay"))
     assert gradient.relay_budget == 0 and not gradient.gain_rd.any()
 
 
-@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize("protocol", each(PROTOCOLS, ["af", "ndf"]))
 def test_gradient_chains_through_positions_and_snr(protocol):
     scenario = mj.Scenario(
         subcarriers=256, source_positions=[[0.0, 0.5], [0.1, -0.3]], relay_xy=[0.4, 0.25], snr_db=3.0
@@ -124,8 +124,8 @@ def test_forward_mode_agrees_with_reverse_mode():
 
 def test_under_jit_and_vmap_in_float32_with_the_default_method():
     problem = jax.tree.map(np.float32, stack([case_problem(case) for case in CASES]))
-    found = jax.jit(jax.vmap(jax.value_and_grad(lambda one: mj.optimal_rate(one, "direct"))))(problem)
-    (value, gradient), (expected_value, expected) = found, gradients("direct")
+    found = jax.jit(jax.vmap(jax.value_and_grad(lambda one: mj.optimal_rate(one, "ndf"))))(problem)
+    (value, gradient), (expected_value, expected) = found, gradients("ndf")
     np.testing.assert_allclose(value, expected_value, rtol=1e-4)
     for field in FIELDS:
         ours, precise, scale = (np.asarray(getattr(tree, field)) for tree in (gradient, expected, problem))

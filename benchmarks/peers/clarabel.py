@@ -14,8 +14,11 @@ from benchmarks.peers.base import Answer, Instance, Solver
 
 SETTINGS = [
     {"tol_gap_rel": tol, "tol_gap_abs": tol, "tol_feas": tol, "iterative_refinement_enable": refine}
+    # With the default step limits, one solve in twelve stalls far from the optimum.
+    | {"min_switch_step_length": 1e-3, "min_terminate_step_length": 1e-6, "equilibrate_enable": equilibrate}
     for tol in (1e-8, 1e-5, 1e-4, 1e-3)
     for refine in (True, False)
+    for equilibrate in (True, False)
 ]
 
 

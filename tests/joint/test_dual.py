@@ -33,7 +33,6 @@ small_cases = pytest.mark.parametrize(
     ("protocol", "precision"), cases(list(itertools.product(PROTOCOLS, PRECISIONS)), SMALL)
 )
 QUICK = [(protocol, "k2_n4", precision) for protocol, precision in SMALL] + [
-    ("af", "k2_n32_extreme", "float32"),
     ("ndf", "k5_n64_weighted", "float32"),
 ]
 

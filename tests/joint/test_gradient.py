@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import numpy as np
 import optax
@@ -6,20 +8,24 @@ import pytest
 import marc_jax as mj
 from marc_jax.joint.gradient import Gradient
 from marc_jax.solve import solve
-from tests.support import check_solution, reference
+from tests.support import cases, check_solution, reference
 
 
 def loss(solution, best):
     return 1 - np.asarray(solution.objective) / best
 
 
-@pytest.mark.parametrize(("protocol", "allowed"), [("af", 0.005), ("cf", 0.005), ("ndf", 0.02)])
-def test_close_to_the_best_assignment(protocol, allowed, dtype):
-    problem, data = reference("k2_n4", dtype)
+ALLOWED_LOSS = {"af": 0.005, "cf": 0.005, "ndf": 0.02}
+EVERY = list(itertools.product(ALLOWED_LOSS, ["float32", "float64"]))
+
+
+@pytest.mark.parametrize(("protocol", "precision"), cases(EVERY, [("af", "float32"), ("ndf", "float32")]))
+def test_close_to_the_best_assignment(protocol, precision):
+    problem, data = reference("k2_n4", precision)
     solution = solve(problem, protocol, "gradient")
     check_solution(problem, protocol, solution)
     assert solution.converged.all()
-    assert loss(solution, data[f"best_{protocol}"]).mean() < allowed
+    assert loss(solution, data[f"best_{protocol}"]).mean() < ALLOWED_LOSS[protocol]
     assert (solution.objective <= data[f"bound_{protocol}"] * (1 + 1e-6)).all()
 
 

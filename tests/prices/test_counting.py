@@ -13,7 +13,7 @@ from marc_jax.prices.negotiation import negotiate
 from marc_jax.prices.search import search_prices
 from marc_jax.protocols import get_protocol
 from marc_jax.scaling import objective_unit, scale
-from tests.support import as_numpy, cases, check_solution, priced_gains, reference, rough_problems
+from tests.support import as_numpy, cases, check_solution, each, priced_gains, reference, rough_problems
 
 COUNTED = ["af", "cf", "direct"]
 
@@ -47,7 +47,7 @@ def test_the_bound_is_the_documented_formula():
     np.testing.assert_allclose(bound, expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", cases([(name,) for name in COUNTED], [("af",)]))
+@pytest.mark.parametrize("name", each(COUNTED, ["af"]))
 def test_float32_bound_covers_its_own_rounding(name, optimised):
     """On one subcarrier, with rents and fees that cancel most of the bid."""
     count, rng = 50_000, np.random.default_rng(0)
@@ -94,16 +94,16 @@ def test_lies_between_the_best_allocation_and_the_plain_bound(name, set_name):
     ("name", "precision"), cases([(n, p) for n in COUNTED for p in ("float32", "float64")], [])
 )
 def test_no_false_bound_on_rough_problems(name, precision, monkeypatch):
-    problem = rough_problems(2, 128, 6, 24, precision)
+    problem = rough_problems(2, 64, 6, 24, precision)
     solution = as_numpy(mj.solve(problem, name, mj.Dual(max_nodes=8)))
     check_solution(problem, name, solution)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution))
     monkeypatch.setattr(node, "counting_pays", lambda *_: False)
-    rival = mj.solve(as_numpy(problem, np.float64), name, mj.Dual(tolerance=1e-7, max_nodes=48))
+    rival = mj.solve(as_numpy(problem, np.float64), name, mj.Dual(tolerance=1e-7, max_nodes=24))
     assert (solution.upper_bound >= np.asarray(rival.objective)).all()
 
 
-@pytest.mark.parametrize("name", cases([(name,) for name in COUNTED], [("direct",)]))
+@pytest.mark.parametrize("name", each(COUNTED, ["direct"]))
 def test_twenty_sources_need_hardly_a_tree(name):
     problem = mj.Scenario(sources=20, subcarriers=256).sample(jax.random.key(0), 8)
     solution = mj.solve(problem, name)

@@ -7,7 +7,7 @@ from marc_jax.kernel import LANE_AXIS, Scaled
 from marc_jax.prices.lagrangian import hold_auction, summarise
 from marc_jax.prices.market import RelayRange, bids, open_market
 from marc_jax.protocols import get_protocol
-from tests.support import effective_snr, priced_gains
+from tests.support import each, effective_snr, priced_gains
 
 
 def point_at(protocol):
@@ -18,7 +18,7 @@ def point_at(protocol):
     return jax.jit(jax.vmap(one, axis_name=LANE_AXIS))
 
 
-@pytest.mark.parametrize("name", ["af", "ndf", "cf"])
+@pytest.mark.parametrize("name", each(["af", "ndf", "cf"], ["af"]))
 def test_float32_bound_covers_its_own_rounding(name, optimised):
     """At any prices, and on one subcarrier, where no other term can hide an error."""
     count, rng = 100_000, np.random.default_rng(0)
@@ -38,7 +38,7 @@ def test_float32_bound_covers_its_own_rounding(name, optimised):
     assert np.median(bound / exact) < 1 + 2e-5
 
 
-@pytest.mark.parametrize("name", ["af", "cf"])
+@pytest.mark.parametrize("name", each(["af", "cf"], ["cf"]))
 def test_bids_within_a_relay_range_are_the_ranges_maximum(name):
     count, rng = 300, np.random.default_rng(1)
     a, b, c = 10 ** rng.uniform([[-1], [0], [0]], [[1], [3], [3]], (3, count))
