@@ -12,7 +12,7 @@ test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 test-full: $(VENV)/.installed-dev
-	MARC_JAX_TEST_FULL=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+	MARC_JAX_TEST_FULL=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

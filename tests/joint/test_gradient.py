@@ -8,7 +8,7 @@ import pytest
 import marc_jax as mj
 from marc_jax.joint.gradient import Gradient
 from marc_jax.solve import solve
-from tests.support import cases, check_solution, reference
+from tests.support import cases, check_solution, each, reference
 
 
 def loss(solution, best):
@@ -29,8 +29,9 @@ def test_close_to_the_best_assignment(protocol, precision):
     assert (solution.objective <= data[f"bound_{protocol}"] * (1 + 1e-6)).all()
 
 
-@pytest.mark.parametrize(("protocol", "allowed"), [("af", 0.01), ("adf", 0.08)])
-def test_every_extreme_realisation(protocol, allowed):
+@pytest.mark.parametrize("protocol", each(["af", "adf"], ["af"]))
+def test_every_extreme_realisation(protocol):
+    allowed = {"af": 0.01, "adf": 0.08}[protocol]
     problem, data = reference("k2_n32_extreme", np.float32)
     solution = solve(problem, protocol, "gradient")
     check_solution(problem, protocol, solution)
