@@ -51,6 +51,11 @@ def assign(problem: Scaled, owner: Array | None = None) -> Assigned:
     return Assigned(owner, a, b, problem.c, stored(_spread(problem.weights, owner)), problem.weights)
 
 
+def equal_powers(protocol: Protocol, links: Assigned) -> tuple[Array, Array]:
+    ones = jnp.ones_like(links.c)
+    return links.spend_budgets(ones), ones * protocol.uses_relay
+
+
 def _spread(per_source: Array, owner: Array) -> Array:
     if per_source.size > _MASK_UP_TO:
         return per_source[owner]

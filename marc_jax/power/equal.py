@@ -7,18 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.kernel import Outcome, PowerMethod, Scaled, new_history
-from marc_jax.owners import Assigned, assign
+from marc_jax.owners import assign, equal_powers
 from marc_jax.protocols import Protocol
 
 
 class _State(NamedTuple):
     history: Array | None
     done: Array
-
-
-def equal_powers(protocol: Protocol, links: Assigned) -> tuple[Array, Array]:
-    ones = jnp.ones_like(links.c)
-    return links.spend_budgets(ones), ones * protocol.uses_relay
 
 
 @dataclasses.dataclass(frozen=True)

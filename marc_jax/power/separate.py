@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.kernel import Outcome, PowerMethod, Scaled, new_history, record
-from marc_jax.owners import Assigned, assign
-from marc_jax.power.equal import equal_powers
+from marc_jax.owners import Assigned, assign, equal_powers
 from marc_jax.power.water_level import Filled, water_fill
 from marc_jax.primitives import row_sum
 from marc_jax.protocols import Protocol

@@ -8,14 +8,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.kernel import Kernel, Outcome, Scaled, new_history, record
-from marc_jax.owners import assign
-from marc_jax.power.equal import equal_powers
+from marc_jax.owners import assign, equal_powers
 from marc_jax.prices.guess import first_prices
 from marc_jax.prices.lagrangian import MARGIN
 from marc_jax.prices.market import RelayRange, fixed_market, open_market
 from marc_jax.prices.node import Node, solve_node
 from marc_jax.prices.recovery import Powers
-from marc_jax.prices.tree import Tree, add_node, new_tree, next_node, restrictions
+from marc_jax.prices.tree import (
+    MAX_RETRIES,
+    Tree,
+    add_node,
+    new_tree,
+    next_node,
+    restrictions,
+    retries,
+    split_or_retry,
+)
 from marc_jax.primitives import first_maximum
 from marc_jax.protocols import Protocol
 from marc_jax.validation import check_count, check_positive
@@ -53,9 +61,8 @@ class BranchAndBound(Kernel):
     def first_tree(self, protocol: Protocol, problem: Scaled) -> Tree:
         fixed = problem.owner is not None
         market = fixed_market(assign(problem), None) if fixed else open_market(problem, None, None)
-        return new_tree(
-            1 if fixed and protocol.is_concave else self.max_nodes, first_prices(protocol, market)
-        )
+        nodes = min(1 + MAX_RETRIES, self.max_nodes) if fixed and protocol.is_concave else self.max_nodes
+        return new_tree(nodes, first_prices(protocol, market))
 
     def start(self, protocol: Protocol, problem: Scaled, history: bool) -> Progress:
         tree = self.first_tree(protocol, problem)
@@ -76,10 +83,12 @@ class BranchAndBound(Kernel):
         slot, inherited, prices = next_node(state.tree)
         allowed, relay_range = restrictions(state.tree, slot, *problem.a.shape)
         limits = None if protocol.is_concave else _within_budget(relay_range, state.tree.prices[0])
-        to_beat = state.best.objective
-        node = Node(allowed, limits, prices, state.tree.size, to_beat, self.good_enough(to_beat))
-        precision = max(
-            self.tolerance * _PRECISION[prices.dtype.name], 8 * float(jnp.finfo(prices.dtype).eps)
+        to_beat, tried = state.best.objective, retries(state.tree, slot)
+        node = Node(allowed, limits, prices, state.tree.size, tried, to_beat, self.good_enough(to_beat))
+        # A search can settle at a kink where its powers miss the budgets. Each retry asks for more.
+        precision = jnp.maximum(
+            self.tolerance * _PRECISION[prices.dtype.name] / (1 + 3 * tried),
+            8 * float(jnp.finfo(prices.dtype).eps),
         )
         verdict, powers, steps = solve_node(protocol, problem, node, precision)
 
@@ -88,9 +97,8 @@ class BranchAndBound(Kernel):
             lambda new, old: jnp.where(better, new, old), (verdict.owner, powers), (state.owner, state.best)
         )
         bound, cutoff = jnp.minimum(verdict.bound, inherited), self.good_enough(best.objective)
-        tree = add_node(
-            state.tree, slot, bound, verdict.prices, verdict.split, verdict.can_split & (bound > cutoff)
-        )
+        split, can_go_on = split_or_retry(verdict.split, verdict.can_split, tried)
+        tree = add_node(state.tree, slot, bound, verdict.prices, split, can_go_on & (bound > cutoff))
         done = (tree.open_bound.max() <= cutoff) | (tree.size >= tree.slot.size)
         history = record(state.history, tree.size, best.objective)
         return Progress(tree, owner, best, state.price_steps + steps, history, done)

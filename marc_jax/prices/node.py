@@ -29,6 +29,7 @@ class Node(NamedTuple):
     relay_range: RelayRange | None
     prices: Array
     number: Array
+    retries: Array
     best: Array
     cutoff: Array
 
@@ -42,7 +43,7 @@ class Verdict(NamedTuple):
 
 
 def solve_node(
-    protocol: Protocol, problem: Scaled, node: Node, precision: float
+    protocol: Protocol, problem: Scaled, node: Node, precision: Array
 ) -> tuple[Verdict, Powers, Array]:
     """The node's verdict, its allocation's powers, and the price steps taken.
 
@@ -51,6 +52,8 @@ def solve_node(
     sources, subcarriers = problem.a.shape
     # A split or a rounding shifts the prices by about one subcarrier's part in N.
     restart = jnp.asarray(min(_FIRST_WARMTH, 0.5 / subcarriers), problem.a.dtype)
+    # If the first retry failed too, the next ones take another path.
+    restart /= jnp.where(node.retries < 2, 1, (1 + node.retries) ** 4)
     is_root = node.number == 0
     warmth = jnp.where(is_root, _FIRST_WARMTH, restart)
     if problem.owner is not None:

@@ -45,7 +45,7 @@ def round_owners(market: Market, found: Found, suggestion: Suggestion | None = N
     budgets = prices * subcarriers
     # A bid for a sliver of the time, at many times the budget, is worth only what the budget can pay for.
     value = jnp.where(x > 4 * budgets[:-1, None], value * (4 * budgets[:-1, None] / x), value)
-    # Only near-ties may move, so a node with none keeps its winners, and needs no split.
+    # Without a suggestion only near-ties move, so a node with none keeps its winners, and needs no split.
     if suggestion is not None:
         movable |= suggestion.follow & market.allowed
     value = stored(jnp.where(movable, value, -jnp.inf))

@@ -49,7 +49,12 @@ class _Search(NamedTuple):
 
 
 def search_prices(
-    protocol: Protocol, market: Market, prices: Array, warmth: Array | float, tolerance: float, cutoff: Array
+    protocol: Protocol,
+    market: Market,
+    prices: Array,
+    warmth: Array | float,
+    tolerance: Array | float,
+    cutoff: Array,
 ) -> Found:
     """Descend from `prices` until the bound is within `tolerance` of its least, or at most `cutoff`.
 

@@ -1,7 +1,8 @@
 """The branch-and-bound tree, in arrays of fixed size.
 
 A node is the problem under the splits on its path. Each split divides a node in two on one subcarrier:
-by whether a source owns it, or by whether its relay power is above a threshold.
+by whether a source owns it, or by whether its relay power is above a threshold. A node that cannot be
+split may get a single child instead: the same problem, for another try.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,9 @@ from marc_jax.prices.market import RelayRange
 
 #: In place of a source, marks a split on relay power.
 RELAY = -1
+#: In place of a source, marks another try. The threshold then counts the tries.
+_RETRY = -2
+MAX_RETRIES = 3
 _ROOT = -1
 
 
@@ -71,7 +75,7 @@ def restrictions(tree: Tree, slot: Array, sources: int, subcarriers: int) -> tup
         parent, yes = slot // 2, slot % 2 == 1
         subcarrier, source, threshold = (part[parent] for part in tree.split)
         here = jnp.arange(subcarriers, dtype=jnp.int32) == subcarrier
-        allowed &= ~(here & (source != RELAY) & ((source_index == source) != yes))
+        allowed &= ~(here & (source >= 0) & ((source_index == source) != yes))
         here &= source == RELAY
         low = jnp.where(here & yes, jnp.maximum(low, threshold), low)
         high = jnp.where(here & ~yes, jnp.minimum(high, threshold), high)
@@ -82,16 +86,30 @@ def restrictions(tree: Tree, slot: Array, sources: int, subcarriers: int) -> tup
     return jax.lax.while_loop(lambda carry: carry[0] != _ROOT, ascend, carry)[1:]
 
 
+def retries(tree: Tree, slot: Array) -> Array:
+    """How many times the node at `slot` has been tried before."""
+    is_retry = (slot != _ROOT) & (tree.split.source[slot // 2] == _RETRY)
+    return jnp.where(is_retry, tree.split.threshold[slot // 2], 0)
+
+
+def split_or_retry(split: Split, can_split: Array, tried: Array) -> tuple[Split, Array]:
+    """What to do with a node whose gap is open, and whether there is anything to do."""
+    retry = Split(split.subcarrier, jnp.int32(_RETRY), tried + 1)
+    chosen = jax.tree.map(lambda one, other: jnp.where(can_split, one, other), split, retry)
+    return chosen, can_split | (tried < MAX_RETRIES)
+
+
 def add_node(tree: Tree, slot: Array, bound: Array, prices: Array, split: Split, branch: Array) -> Tree:
     """Record the solved node at `slot`, and open its children if `branch`."""
     rows = jnp.arange(tree.slot.size, dtype=jnp.int32) == tree.size
     slots = jnp.arange(tree.open_bound.size, dtype=jnp.int32)
+    children = (slots // 2 == tree.size) & ((split.source != _RETRY) | (slots % 2 == 0))
     open_bound = jnp.where(slots == slot, -jnp.inf, tree.open_bound)
     return Tree(
         jnp.where(rows, slot, tree.slot),
         jax.tree.map(lambda new, old: jnp.where(rows, new, old), split, tree.split),
         jnp.where(rows[:, None], prices, tree.prices),
-        jnp.where(branch & (slots // 2 == tree.size), bound, open_bound),
+        jnp.where(branch & children, bound, open_bound),
         jnp.where(branch, tree.closed_bound, jnp.maximum(tree.closed_bound, bound)),
         tree.size + 1,
     )
