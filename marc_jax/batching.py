@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marc_jax.devices import default_device, setting, usable_cores
+from marc_jax.devices import default_device, enable_x64, setting, usable_cores
 from marc_jax.job import Job, padded
 from marc_jax.problem import Problem, Solution
 from marc_jax.scaling import MAX_SNR
@@ -144,7 +144,7 @@ def map_blocks(solve_rows: BlockSolver, flat: Problem, size: int) -> Any:
         # Outside `grad`'s context, which would make JAX compile the same program again.
         with (
             jax.core.eval_context(),
-            _enable_x64(wide),
+            enable_x64(wide),
             jax.default_device(device),
             np.errstate(over="ignore"),
         ):
@@ -158,14 +158,6 @@ def map_blocks(solve_rows: BlockSolver, flat: Problem, size: int) -> Any:
         return jax.tree.map(_joined, *pool.map(solve_from, starts))
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _enable_x64(enabled: bool) -> Any:
-    if hasattr(jax, "enable_x64"):
-        return jax.enable_x64(enabled)
-    from jax.experimental import enable_x64  # type: ignore[attr-defined]  # JAX before 0.8
-
-    return enable_x64(enabled)
 
 
 def _joined(*parts: np.ndarray) -> np.ndarray:

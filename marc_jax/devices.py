@@ -1,5 +1,6 @@
-"""Choosing devices."""
+"""Choosing devices, and JAX's settings."""
 
+import importlib
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +13,12 @@ from marc_jax.validation import known_name
 def setting(name: str) -> Any:
     """One of JAX's settings as this thread sees it."""
     return getattr(jax.config, name)
+
+
+def enable_x64(enabled: bool) -> Any:
+    """A context that sets it for this thread alone. JAX before 0.8 keeps it among its experiments."""
+    module = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    return module.enable_x64(enabled)
 
 
 def select_devices(choice: str = "auto") -> list[Any]:

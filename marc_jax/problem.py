@@ -161,6 +161,8 @@ def _cast(name: str, array: Any, dtype: np.dtype) -> Any:
         return array.astype(jax.dtypes.canonicalize_dtype(dtype))
     if array.dtype != dtype and array.size and array.max() > np.finfo(dtype).max:
         raise ValueError(f"{name} reaches {array.max():g}, which {dtype} cannot hold")
+    if array.dtype != dtype and (vanishing := (array > 0) & (array < np.finfo(dtype).tiny)).any():
+        raise ValueError(f"{name} holds {array[vanishing][0]:g}, which is 0 in the gains' {dtype}")
     return array.astype(dtype, copy=False)
 
 

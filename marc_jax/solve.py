@@ -161,7 +161,7 @@ def _with_options(name: str, stages: list[Any], options: Mapping[str, Any]) -> l
     for option, value in options.items():
         option = known_name(f"option of {name}", option, stage_of)
         stage = stages[stage_of[option]]
-        if isinstance(getattr(stage, option), int) and isinstance(value, float) and value.is_integer():
+        if not isinstance(getattr(stage, option), float) and isinstance(value, float) and value.is_integer():
             value = int(value)
         stages[stage_of[option]] = dataclasses.replace(stage, **{option: value})
     return stages

@@ -58,7 +58,8 @@ def numeric_array(name: str, value: Any) -> Any:
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     if not jnp.issubdtype(array.dtype, jnp.number):
-        raise ValueError(f"{name} must hold numbers, got {array.dtype}")
+        found = f"the text {value!r:.80}" if isinstance(value, str) else array.dtype
+        raise ValueError(f"{name} must hold numbers, got {found}")
     return array
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import marc_jax as mj
-from tests.support import PROTOCOLS, cases, reference
+from tests.support import PROTOCOLS, cases, rough_problems
 
 POWER = ["equal", "separate", "joint"]
 METHODS = [*POWER, "gradient", "dual", "exhaustive"]
@@ -17,7 +17,9 @@ QUICK = list(zip(METHODS, ["adf", "cf", "ndf", "ndf", "af", "direct"], strict=Tr
 
 @pytest.mark.parametrize(("method", "protocol"), cases(list(itertools.product(METHODS, PROTOCOLS)), QUICK))
 def test_lowers_for_cuda_without_callbacks_or_float64(method, protocol):
-    problem, data = reference("k4_n4", np.float32)
+    # At this size `dual` also counts subcarriers.
+    sources, subcarriers = (4, 4) if method == "exhaustive" else (9, 36)
+    problem = rough_problems(0, 8, sources, subcarriers, np.float32)
 
     def run(fields, owner):
         problem = mj.Problem(*fields)
@@ -25,7 +27,7 @@ def test_lowers_for_cuda_without_callbacks_or_float64(method, protocol):
             return jax.tree.leaves(mj.allocate_power(problem, protocol, owner, method))
         return jax.tree.leaves(mj.solve(problem, protocol, method))
 
-    inputs = jax.tree.leaves(problem), data["owner"].astype(np.int32)
+    inputs = jax.tree.leaves(problem), np.zeros((8, subcarriers), np.int32)
     exported = jax.export.export(jax.jit(run), platforms=["cuda"])(*inputs)
     text = re.sub(r"loc\(.*", "", exported.mlir_module())
     assert exported.platforms == ("cuda",) and "stablehlo.while" in text

@@ -117,3 +117,9 @@ assert dict(jax.config.values) == before and not jax.live_arrays()
 assert not {"matplotlib", "xarray", "optax", "dask", "h5py"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_budget_that_would_vanish_is_refused():
+    gains = np.ones((1, 2), np.float32)
+    with pytest.raises(ValueError, match="relay_budget holds 1e-50, which is 0"):
+        mj.Problem(gains, gains, gains[0], 1, 1e-50)

@@ -12,6 +12,9 @@ from marc_jax.carriers.base import Assignment, CarrierMethod, equal_power_object
 from marc_jax.kernel import Scaled
 from marc_jax.protocols import Protocol
 
+#: Folded into a seed's key for random carriers. No realisation has this number, so no channel shares it.
+CARRIER_STREAM = 2**32 - 1
+
 
 @dataclasses.dataclass(frozen=True)
 class Random(CarrierMethod):

@@ -306,6 +306,14 @@ class Scenario:
         return scenario
 
 
+def largest_mean_snr(scenario: Scenario) -> float:
+    """The highest mean gain × budget / N of any link, before shadowing and random placing."""
+    model = scenario._model()
+    budgets = np.concatenate([model.source_budget, model.source_budget, [model.relay_budget]])
+    mean_gains = geometry.squared_length(model.offsets) ** (-model.exponent / 2)
+    return float((mean_gains * budgets).max()) / scenario.subcarriers
+
+
 def _nested_tuples(value: Any) -> Any:
     return tuple(map(_nested_tuples, value)) if isinstance(value, list) else value
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from typer import Argument, Option
 
-from marc_jax.carriers.random import Random
+from marc_jax.carriers.random import CARRIER_STREAM, Random
 from marc_jax.cli.picture import check_picture_path, save_picture
 from marc_jax.cli.problems import allow_precision, build_scenario, in_precision, sample_to_host
 from marc_jax.cli.table import result_rows, speed_rows
@@ -29,8 +29,6 @@ from marc_jax.two_stage import TwoStage
 from marc_jax.validation import check_count, known_name
 
 _REALISATIONS = 1000
-# Random carriers must not reuse the channels' random numbers. Sweeps use the same stream.
-_CARRIER_STREAM = 2**32 - 1
 
 
 def _option(metavar: str, text: str, *names: str) -> Any:
@@ -175,7 +173,7 @@ def solve_command(
 
         key = jax.random.key(seed) if is_random else None
         if key is not None and file is None:
-            key = jax.random.fold_in(key, np.uint32(_CARRIER_STREAM))
+            key = jax.random.fold_in(key, np.uint32(CARRIER_STREAM))
         if device.strip().lower() == "auto" and devices[0].platform == "cpu":
             inform("no GPU found; running on the CPU")
         solution, seconds = _timed_solves(1 + repeat, problem, protocol, chosen, key, history, devices)

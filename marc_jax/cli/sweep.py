@@ -65,7 +65,8 @@ def _print_table(summary: "Summary") -> None:
         mean, high, unconverged = (
             columns[name][index] for name in ("sum_rate_mean", "sum_rate_high", "unconverged")
         )
-        numbers = [f"{mean:#.5g}", f"+/- {high - mean:.2g}", f"{unconverged:.0f}"]
+        interval = "none" if np.isnan(high) else f"+/- {high - mean:.2g}"
+        numbers = [f"{mean:#.5g}", interval, f"{unconverged:.0f}"]
         point = [printable(value_text(value)) for value in axis_values(config, index[2:]).values()]
         labels = [config.protocols[index[0]], config.methods[index[1]], *point]
         rows.append(labels + (["missing", "", ""] if skipped[index] else numbers))

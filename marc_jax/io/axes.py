@@ -60,6 +60,9 @@ class Layout:
                 )
         return None
 
+    def count_fitting(self, shapes: Mapping[str, Shape]) -> int:
+        return sum(self.misfit({field: shape}) is None for field, shape in shapes.items())
+
     def arrange(self, field: str, array: np.ndarray) -> np.ndarray:
         """`array` with its axes as `Problem` takes them."""
         if self._broadcasts(field, array.shape):
@@ -79,6 +82,8 @@ class Layout:
     def _broadcasts(self, field: str, shape: Shape) -> bool:
         """Whether `Problem` takes the array as it is, so that a NumPy file means the same as the call."""
         if self.from_matlab or not self.letters.endswith("KN") or len(_spans(field)) == 1:
+            return False
+        if len(shape) == 1 and self._fitting_spans(field, shape) == ["N", "B"]:
             return False
         full = self._stored(_spans(field)[0])
         return len(shape) <= len(full) and all(
@@ -105,6 +110,11 @@ def choose_layout(shapes: Mapping[str, Shape], axes: str | None, from_matlab: bo
     for layout in stated:
         if layout.misfit(shapes) is None:
             return layout
+    if axes is None and from_matlab:
+        # Blame the array that is at fault, under an order that the three links agree on.
+        links = dict(itertools.islice(shapes.items(), 3))
+        stated = [layout for layout in every if layout.misfit(links) is None] or stated
+        stated.sort(key=lambda layout: -layout.count_fitting(shapes))
     advice = f" If the axes are in another order, {_request(fitting)}" if fitting else ""
     raise ValueError(
         f"{stated[0].misfit(shapes)}, with {first} {shape_text(shape)} read as {stated[0].describe()}."

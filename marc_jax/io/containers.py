@@ -181,4 +181,5 @@ def _hdf5_variable(dataset: Any, from_matlab: bool) -> Variable:
             raise FileError(f"{dataset.name} was created, but no values were written to it")
         return np.asarray(dataset[()]).T if from_matlab else dataset[()]
 
-    return array_variable(shape, dataset.dtype, read, from_matlab)
+    units = str(dataset.attrs.get("units", dataset.attrs.get("unit", "")))
+    return dataclasses.replace(array_variable(shape, dataset.dtype, read, from_matlab), units=units)

@@ -35,12 +35,9 @@ def find_fields(
         )
     found = {field: _only(field, matches[field]) for field in needed}
 
-    # An optional field counts only beside the others: `network.weights` belongs to something else.
+    # Weights count only beside the others: `network.weights` belongs to something else.
     homes = {"", *(_parent(name) for name in found.values())}
-    weights, noise = (
-        [name for name in matches[field] if field in named or _parent(name) in homes]
-        for field in ("weights", "noise_power")
-    )
+    weights = [name for name in matches["weights"] if "weights" in named or _parent(name) in homes]
     if "weights" not in given:
         weights = [name for name in weights if 0 not in variables[name].shape]
         if weights:
@@ -51,17 +48,31 @@ def find_fields(
             warnings.warn(
                 f"all weights are 1; to use {unused[0]}, pass --var weights={unused[0]}", stacklevel=3
             )
-    if noise and "noise_power" not in (*found, *given) and not _is_one(variables[noise[0]]):
-        raise ValueError(
-            f"the file holds {noise[0]} beside the gains, which may or may not be divided by it already. "
-            f"Pass --noise-power 1 if they are, or --var noise_power={noise[0]} to divide them"
-        )
+    if "noise_power" not in (*found, *given):
+        _check_unused_noise(variables, matches["noise_power"], struct)
     for field, name in found.items():
         if not variables[name].numeric:
             raise ValueError(
                 f"{field} must be an array of numbers, but {name} is: {variables[name].describe()}"
             )
     return found
+
+
+def _check_unused_noise(variables: Mapping[str, Variable], matches: list[str], struct: str | None) -> None:
+    def doubt(name: str) -> str:
+        return (
+            f"the file holds {name} beside the gains, which may or may not be divided by it already. "
+            f"Pass --noise-power 1 if they are, or --var noise_power={name} to divide them"
+        )
+
+    for name in matches:
+        if not _is_one(variables[name]):
+            raise ValueError(doubt(name))
+    for name, variable in variables.items():
+        in_scope = struct is None or not _parent(name) or name.startswith(_dotted(struct) + ".")
+        if in_scope and "noise" in _key(name) and variable.numeric and not matches and not _is_one(variable):
+            warnings.warn(f"the gains are used as they are; {doubt(name)}", stacklevel=4)
+            return
 
 
 def holds_problem(variables: Mapping[str, Variable]) -> bool:

@@ -1,6 +1,8 @@
 """Reading a problem file."""
 
 import os
+import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +16,11 @@ from marc_jax.problem import Problem
 from marc_jax.validation import check_positive, check_size, first_entry, real_array
 
 _WATT_IN_DBM = 30
+_DECIBEL_ADVICE = (
+    dict.fromkeys(GAINS, " Are the gains in dB? Then pass --gains-in-db.")
+    | dict.fromkeys(BUDGETS, " Are the budgets in dBm? Then pass --budgets-in-dbm.")
+    | {"noise_power": " Is it in dBm? Then pass --noise-in-dbm."}
+)
 
 
 def load_problem(
@@ -86,6 +93,8 @@ def load_problem(
             array = _real_unless_coefficient(field, name, variable.read())
             if field in zero_level:
                 array = _from_decibels(array, zero_level[field])
+            elif decibels := re.search(r"\bdb\w*", variable.units, re.IGNORECASE):
+                raise ValueError(f"the units of {name} are {decibels[0]}.{_DECIBEL_ADVICE.get(field, '')}")
             if nan_as_dead and field in links:
                 array = np.where(np.isnan(array), 0, array)
             _check_values(field, name, array, variable.from_matlab, nan_as_dead)
@@ -120,12 +129,13 @@ def _check_values(field: str, name: str, array: np.ndarray, from_matlab: bool, n
         advice = " If NaN marks guard bins, --nan-as-dead treats them as dead subcarriers." if link else ""
         raise ValueError(f"{entry(wrong)} is NaN ({wrong.sum():,} of {wrong.size:,} entries).{advice}")
     if field not in COEFFICIENTS and (wrong := array < 0).any():
-        questions = (
-            dict.fromkeys(GAINS, " Are the gains in dB? Then pass --gains-in-db.")
-            | dict.fromkeys(BUDGETS, " Are the budgets in dBm? Then pass --budgets-in-dbm.")
-            | {"noise_power": " Is it in dBm? Then pass --noise-in-dbm."}
+        raise ValueError(f"{entry(wrong)} is negative ({array[wrong][0]:g}).{_DECIBEL_ADVICE.get(field, '')}")
+    if field in COEFFICIENTS and not np.iscomplexobj(array) and array.max() <= 0 and array.min() < 0:
+        warnings.warn(
+            f"{name} is real and negative, and is squared as a coefficient. If it holds gains in dB, pass "
+            f"--gains-in-db and --var gain{field[1:]}={name}, and likewise for the other links",
+            stacklevel=3,
         )
-        raise ValueError(f"{entry(wrong)} is negative ({array[wrong][0]:g}).{questions.get(field, '')}")
     if (wrong := np.isinf(array)).any():
         raise ValueError(f"{entry(wrong)} is infinite, or too large for {array.dtype}")
     if field == "noise_power" and (wrong := array == 0).any():

@@ -24,6 +24,7 @@ class Variable:
     nbytes: int = 0
     numeric: bool = False
     from_matlab: bool = False
+    units: str = ""
 
     def describe(self) -> str:
         return f"{shape_text(self.shape)} {self.kind}" if self.shape else self.kind

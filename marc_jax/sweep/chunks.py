@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 import marc_jax
+from marc_jax.carriers.random import CARRIER_STREAM
 from marc_jax.channels import Scenario
 from marc_jax.solve import TwoStage, get_method, solve, upper_bound
 from marc_jax.sweep.config import SweepConfig, scenario_at, use_precision
@@ -21,8 +22,6 @@ FIELDS = ("sum_rate", "objective", "upper_bound", "user_rates", "iterations", "c
 # The default chunk holds about this many gains of one link, and at most so many realisations.
 _CHUNK_GAINS = 2**22
 _CHUNK_REALISATIONS = 2**14
-# No realisation has this index, so `random` shares no draws with the channels.
-_METHOD_STREAM = 2**32 - 1
 
 
 class Span(NamedTuple):
@@ -156,7 +155,7 @@ def _solutions(task: Task, devices: Sequence[jax.Device]) -> Iterator[tuple[int,
 
 @jax.jit
 def _method_keys(key: jax.Array, realisations: jax.Array) -> jax.Array:
-    stream = jax.random.fold_in(key, np.uint32(_METHOD_STREAM))
+    stream = jax.random.fold_in(key, np.uint32(CARRIER_STREAM))
     return jax.vmap(lambda i: jax.random.fold_in(stream, i))(realisations)
 
 

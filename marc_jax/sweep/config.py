@@ -2,10 +2,10 @@
 
 import contextlib
 import dataclasses
-import importlib
 import json
 import math
 import numbers
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +13,10 @@ import jax
 import numpy as np
 
 from marc_jax.channels import Scenario
+from marc_jax.channels.scenario import largest_mean_snr
+from marc_jax.devices import enable_x64
 from marc_jax.protocols import get_protocol
+from marc_jax.scaling import MAX_SNR
 from marc_jax.solve import get_method
 from marc_jax.validation import check_count, known_name
 
@@ -21,6 +24,8 @@ MAX_REALISATIONS = 10**9
 MAX_POINTS = 10**5
 MAX_SOLUTIONS = 10**10
 _MAX_NESTING = 4
+#: A Rayleigh fade exceeds its mean this many times once in 1e13 draws.
+_FADING_HEADROOM = 30
 
 _SCENARIO_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Scenario) if field.init}
 
@@ -87,6 +92,12 @@ class SweepConfig:
             points * len(self.protocols) * len(methods) * self.realisations,
             most=MAX_SOLUTIONS,
         )
+        if any(isinstance(value, numbers.Real) for value in self.axes.get("weights", ())):
+            warnings.warn(
+                "each number on the axis weights is a point at which all sources have that weight; "
+                "for one weight a source, write a list of lists, such as [[1, 1], [1, 2]]",
+                stacklevel=2,
+            )
 
 
 def config_from_mapping(mapping: Mapping[str, Any]) -> SweepConfig:
@@ -110,13 +121,17 @@ def scenario_at(config: SweepConfig, index: tuple[int, ...]) -> Scenario:
         # Sampling refuses values that the precision cannot hold. Tracing it finds them before any work.
         with use_precision(config.precision):
             jax.eval_shape(lambda: scenario.sample(jax.random.key(0), 1, dtype=config.precision))
+        if (snr := largest_mean_snr(scenario)) * _FADING_HEADROOM > MAX_SNR[config.precision]:
+            raise ValueError(
+                f"a link's mean SNR is {10 * math.log10(snr):.0f} dB, too high for {config.precision}; "
+                "check snr_db, the budgets and the positions"
+            )
     return scenario
 
 
 def use_precision(precision: str) -> Any:
     """A context that holds for one thread, so that the caller's x64 setting neither matters nor changes."""
-    module = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
-    return module.enable_x64(precision == "float64")
+    return enable_x64(precision == "float64")
 
 
 def identity(config: SweepConfig) -> dict[str, Any]:

@@ -84,8 +84,9 @@ def test_numpy_files_in_another_order_are_not_guessed(tmp_path):
         load_problem(write(tmp_path, "npz", stored_as("KNB", arrays())))
 
 
-def test_a_noise_vector_that_fits_two_axes_is_refused(tmp_path):
-    path = write(tmp_path, "v7", arrays((7,)) | {"noise_power": np.arange(1.0, 8)})
+@pytest.mark.parametrize("kind", ["v7", "npz", "h5"])
+def test_a_noise_vector_that_fits_two_axes_is_refused(tmp_path, kind):
+    path = write(tmp_path, kind, arrays((7,)) | {"noise_power": np.arange(1.0, 8)})
     with pytest.raises(ValueError, match="one value a subcarrier or one a realisation"):
         load_problem(path, axes="BKN", names={"noise_power": "noise_power"})
 
@@ -96,3 +97,9 @@ def test_a_noise_vector_that_fits_two_axes_is_refused(tmp_path):
 def test_a_wrong_order_is_refused(tmp_path, axes, message):
     with pytest.raises(ValueError, match=message):
         load_problem(write(tmp_path, "npz", arrays()), axes=axes)
+
+
+def test_the_array_at_fault_is_named_when_the_batch_is_last(tmp_path):
+    values = {name: np.moveaxis(value, 0, -1) for name, value in arrays().items()}
+    with pytest.raises(ValueError, match="weights is 3 where .* read as KNB"):
+        load_problem(write(tmp_path, "v7", values), weights=[1, 2, 3])

@@ -206,3 +206,28 @@ def test_files_that_matlab_wrote(name, holds):
         pytest.skip("MARC_JAX_MEASURED does not name a folder of measured channels")
     with pytest.raises(ValueError, match=f"holds {holds}.*Needed are"):
         load_problem(Path(os.environ["MARC_JAX_MEASURED"]) / name)
+
+
+def test_noise_elsewhere_or_under_another_name_is_not_passed_over(tmp_path):
+    with pytest.raises(ValueError, match=r"holds params\.noise_power"):
+        load_problem(write(tmp_path, "v7", {"ch": arrays(), "params": {"noise_power": 1e-9}}))
+    with pytest.warns(UserWarning, match="--var noise_power=noise_dbm"):
+        assert_holds(load_problem(write(tmp_path, "npz", arrays() | {"noise_dbm": -90})), arrays())
+
+
+def test_decibels_stored_as_coefficients_get_a_warning(tmp_path):
+    values = coefficients(arrays(), 1.0) | {"noise_power": 1, "h_rd": np.full((5, 7), -60.0)}
+    with pytest.warns(UserWarning, match="h_rd is real and negative.*--var gain_rd=h_rd"):
+        load_problem(write(tmp_path, "npz", values))
+
+
+@pytest.mark.parametrize("units", ["dB", np.bytes_("dB")])
+def test_stated_decibels_need_their_flag(tmp_path, units):
+    path = write(tmp_path, "h5", arrays())
+    with h5py.File(path, "r+") as file:
+        file["gain_sd"].attrs["units"] = units
+    with pytest.raises(ValueError, match="units of gain_sd are dB.*--gains-in-db"):
+        load_problem(path)
+    assert_holds(
+        load_problem(path, gains_in_db=True), arrays() | {n: 10 ** (arrays()[n] / 10) for n in LINKS}
+    )

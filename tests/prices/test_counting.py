@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,19 +74,49 @@ def test_float32_bound_covers_its_own_rounding(name, optimised):
     assert (bound >= exact).all() and np.median(bound / exact) < 1 + 2e-5
 
 
+def negotiated(name, scaled, allowed):
+    """The counting bound and the plain one, in scaled units."""
+    protocol = get_protocol(name)
+
+    def one(scaled, allowed):
+        market = open_market(scaled, allowed, None)
+        found = search_prices(protocol, market, first_prices(protocol, market), 0.1, 3e-6, jnp.float32(0))
+        return certify(protocol, market, negotiate(market, found)[0]), found.bound
+
+    return as_numpy(jax.jit(jax.vmap(one, axis_name=LANE_AXIS))(scaled, allowed))
+
+
+def water_filled(gains, budget):
+    """The most nats from `gains` `[..., M]`: the best over how many of the strongest get power."""
+    gains, best = -np.sort(-gains.astype(np.longdouble)), 0
+    with np.errstate(all="ignore"):
+        for used in range(1, gains.shape[-1] + 1):
+            floors = 1 / gains[..., :used]
+            powers = (budget + floors.sum(-1, keepdims=True)) / used - floors
+            nats = np.log1p(powers / floors).sum(-1)
+            best = np.maximum(best, np.where((powers >= 0).all(-1), nats, 0))
+    return best + np.zeros(gains.shape[:-1])
+
+
+def test_covers_brute_force_under_the_masks_of_branching():
+    rng, scaled = np.random.default_rng(0), scale(rough_problems(3, 500, 3, 5, np.float32))
+    allowed = (rng.random((500, 3, 5)) > 0.3) | (np.arange(3)[:, None] == rng.integers(0, 3, (500, 1, 5)))
+    best = np.zeros(500)
+    for owner in map(np.array, itertools.product(range(3), repeat=5)):
+        nats = sum(scaled.weights[:, k] * water_filled(scaled.a[:, k, owner == k], 5) for k in range(3))
+        best = np.where(allowed[:, owner, range(5)].all(-1), np.maximum(best, nats), best)
+    counted, plain = negotiated("direct", scaled, allowed)
+    assert (counted >= best).all() and (counted < 0.999 * plain).any()
+
+
 @pytest.mark.parametrize(
-    ("name", "set_name"),
-    cases([(n, s) for n in COUNTED for s in ("k4_n4", "k2_n16", "k5_n64_weighted")], [("direct", "k2_n16")]),
+    ("name", "set_name"), cases(list(itertools.product(COUNTED, ["k4_n4", "k2_n16", "k5_n64_weighted"])), [])
 )
 def test_lies_between_the_best_allocation_and_the_plain_bound(name, set_name):
-    protocol, (problem, data) = get_protocol(name), reference(set_name, np.float32)
-
-    def one(scaled):
-        market = open_market(scaled, jnp.ones(scaled.a.shape, bool), None)
-        found = search_prices(protocol, market, first_prices(protocol, market), 0.1, 3e-6, jnp.float32(0))
-        return certify(protocol, market, negotiate(market, found)[0])
-
-    bound = np.asarray(jax.jit(jax.vmap(one, axis_name=LANE_AXIS))(scale(problem)) * objective_unit(problem))
+    problem, data = reference(set_name, np.float32)
+    bound = negotiated(name, scale(problem), np.ones(problem.gain_sd.shape, bool))[0] * objective_unit(
+        problem
+    )
     best, plain = data[f"best_{name}"], data[f"bound_{name}"]
     assert (bound >= best).all()
     assert (np.minimum(bound, plain) - best).sum() < 0.8 * (plain - best).sum()

@@ -110,3 +110,15 @@ def test_the_manuals_configs_are_valid():
     assert examples
     for example in examples:
         assert len(list_points(config_from_mapping(tomllib.loads(example)))) > 1
+
+
+def test_an_snr_beyond_the_solvers_range_is_refused_before_any_work(tmp_path):
+    with pytest.raises(ValueError, match="at snr_db = 170: .* too high for float32"):
+        run_sweep({"axes": {"snr_db": [0, 170]}}, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+    assert len(list_points(SweepConfig(axes={"snr_db": [0, 170]}, precision="float64"))) == 2
+
+
+def test_one_list_on_the_weights_axis_gets_a_warning():
+    with pytest.warns(UserWarning, match="list of lists"):
+        SweepConfig(axes={"weights": [1, 2]})
