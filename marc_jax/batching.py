@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from marc_jax.devices import default_device, enable_x64, setting, usable_cores
-from marc_jax.job import Job, padded
+from marc_jax.job import Job, make_room_to_compile, padded
 from marc_jax.problem import Problem, Solution
 from marc_jax.scaling import MAX_SNR
 from marc_jax.validation import first_entry, is_traced
@@ -65,6 +65,7 @@ def _refuse_derivative(primals: Any, tangents: Any) -> Any:
 
 def _run_traced(job: Job, problem: Problem, owner: Any) -> Solution:
     """The whole batch as one program, block after block."""
+    make_room_to_compile()
     shape, count = problem.batch_shape, math.prod(problem.batch_shape)
     lanes, block = job.tile(problem)
     blocks = max(-(-count // block), 1)

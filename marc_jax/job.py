@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from marc_jax import code_space
 from marc_jax.devices import default_device, setting
 from marc_jax.kernel import Kernel
 from marc_jax.lanes import solve_block
@@ -96,4 +97,12 @@ _PROGRAMS_LOCK = threading.Lock()
 
 @functools.lru_cache(maxsize=256)
 def _program(job: Job, lanes: int, devices: tuple[Any, ...], signature: Any) -> _Program:
+    make_room_to_compile()
     return _Program(job, lanes, devices)
+
+
+def make_room_to_compile() -> None:
+    if code_space.is_crowded():
+        # Forgetting the programs too makes each pass through here before it is compiled again.
+        _program.cache_clear()
+        code_space.release_compiled_code()
