@@ -1,5 +1,6 @@
 """The `marc-jax` command."""
 
+import gc
 import io
 import sys
 import warnings
@@ -75,4 +76,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, by default on `sys.argv`, and raise `SystemExit`."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    if arguments is None:
+        # The imported libraries stay until the end, so the collector need not walk them, even at exit.
+        gc.freeze()
     app(arguments, prog_name="marc-jax")
