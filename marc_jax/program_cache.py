@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.export
 
 from marc_jax.devices import setting
 from marc_jax.problem import Solution
