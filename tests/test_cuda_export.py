@@ -12,7 +12,7 @@ from tests.support import PROTOCOLS, cases, rough_problems
 
 POWER = ["equal", "separate", "joint"]
 METHODS = [*POWER, "gradient", "dual", "exhaustive"]
-QUICK = list(zip(METHODS, ["adf", "cf", "ndf", "ndf", "af", "direct"], strict=True))
+QUICK = list(zip(METHODS, ["adf", "cf", "ndf", "af", "direct", "direct"], strict=True))
 
 
 @pytest.mark.parametrize(("method", "protocol"), cases(list(itertools.product(METHODS, PROTOCOLS)), QUICK))

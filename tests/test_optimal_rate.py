@@ -66,7 +66,7 @@ def gradients(protocol):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("protocol", each(PROTOCOLS, ["af", "ndf"]))
+@pytest.mark.parametrize("protocol", each(PROTOCOLS, ["ndf"]))
 def test_gradient_in_every_field_is_within_one_percent(protocol, case):
     problem, (value, gradient) = case_problem(case), pick(gradients(protocol), CASES.index(case))
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
@@ -89,7 +89,7 @@ def test_a_df_relay_with_power_to_spare_gains_nothing_from_more(protocol):
     assert gradient.relay_budget == 0 and not gradient.gain_rd.any()
 
 
-@pytest.mark.parametrize("protocol", each(PROTOCOLS, ["af", "ndf"]))
+@pytest.mark.parametrize("protocol", each(PROTOCOLS, ["ndf"]))
 def test_gradient_chains_through_positions_and_snr(protocol):
     scenario = mj.Scenario(
         subcarriers=256, source_positions=[[0.0, 0.5], [0.1, -0.3]], relay_xy=[0.4, 0.25], snr_db=3.0
@@ -116,8 +116,8 @@ def test_gradient_chains_through_positions_and_snr(protocol):
 
 def test_forward_mode_agrees_with_reverse_mode():
     problem = stack([case_problem(case) for case in CASES] * 4)
-    _, change = jax.jvp(lambda problem: mj.optimal_rate(problem, "af", PRECISE), (problem,), (problem,))
-    terms = jax.tree.map(np.multiply, gradients("af")[1], pick(problem, slice(5)))
+    _, change = jax.jvp(lambda problem: mj.optimal_rate(problem, "ndf", PRECISE), (problem,), (problem,))
+    terms = jax.tree.map(np.multiply, gradients("ndf")[1], pick(problem, slice(5)))
     expected = sum(leaf.reshape(5, -1).sum(1) for leaf in jax.tree.leaves(terms))
     np.testing.assert_allclose(np.asarray(change)[:5], expected, rtol=1e-9)
 

@@ -32,9 +32,7 @@ SMALL = [("af", "float32"), ("cf", "float32"), ("ndf", "float32"), ("adf", "floa
 small_cases = pytest.mark.parametrize(
     ("protocol", "precision"), cases(list(itertools.product(PROTOCOLS, PRECISIONS)), SMALL)
 )
-QUICK = [(protocol, "k2_n4", precision) for protocol, precision in SMALL] + [
-    ("ndf", "k5_n64_weighted", "float32"),
-]
+QUICK = [(protocol, "k2_n4", precision) for protocol, precision in SMALL]
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import marc_jax as mj
 from tests.support import PROTOCOLS, REFERENCE_SETS, cases, check_solution, reference, shortfall
 
 EVERY = list(itertools.product(PROTOCOLS, REFERENCE_SETS, ["float32", "float64"]))
-QUICK = [("cf", "k5_n64_weighted", "float32"), ("ndf", "k2_n4", "float32")]
+QUICK = [("ndf", "k2_n4", "float32")]
 
 
 @pytest.mark.parametrize(("protocol", "name", "precision"), cases(EVERY, QUICK))

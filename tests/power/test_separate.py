@@ -41,7 +41,8 @@ def test_direct_is_classic_water_filling():
 
 
 def test_history_and_the_cap():
-    problem, data = reference("k2_n4", np.float32)
+    # In float32 the stopping rule is within rounding, and two programs may stop a cycle apart.
+    problem, data = reference("k2_n4")
     equal = mj.allocate_power(problem, "af", data["owner"], "equal")
     capped = mj.allocate_power(problem, "af", data["owner"], mj.Separate(max_cycles=3), history=True)
     uncapped = mj.allocate_power(problem, "af", data["owner"], "separate")
