@@ -15,9 +15,10 @@ from tests.sweep.helpers import CONFIG, assert_same, run
 
 
 def test_four_devices_give_the_results_of_one_and_need_no_dask(tmp_path, expected):
+    # xarray reaches for an installed dask itself. .ci/install-check runs a sweep where there is none.
     script = f"""
 import sys
-sys.modules["dask"] = sys.modules["distributed"] = None
+sys.modules["distributed"] = None
 from marc_jax.sweep import run_sweep
 run_sweep({CONFIG!r}, sys.argv[1], chunk=30, plots=False)
 """
