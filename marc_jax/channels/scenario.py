@@ -275,12 +275,11 @@ class Scenario:
     def _check_range(self, model: Model, dtype: np.dtype) -> None:
         """Refuse what would silently become infinite or zero, with six decades left for the fading."""
         info = np.finfo(dtype)
-        mean_gains = geometry.squared_length(model.offsets) ** (-model.exponent / 2)
         budgets = np.append(model.source_budget, model.relay_budget)
         if self.source_budget is not None or self.relay_budget is not None:
             budgets = budgets[budgets != 0]
         for name, cause, values in (
-            ("a link's mean gain", "the positions and path_loss_exponent", mean_gains),
+            ("a link's mean gain", "the positions and path_loss_exponent", _mean_gains(model)),
             ("a budget", "snr_db and the budgets", budgets),
         ):
             outside = ~((values > float(info.tiny) * 1e6) & (values < float(info.max) * 1e-6))
@@ -310,8 +309,11 @@ def largest_mean_snr(scenario: Scenario) -> float:
     """The highest mean gain × budget / N of any link, before shadowing and random placing."""
     model = scenario._model()
     budgets = np.concatenate([model.source_budget, model.source_budget, [model.relay_budget]])
-    mean_gains = geometry.squared_length(model.offsets) ** (-model.exponent / 2)
-    return float((mean_gains * budgets).max()) / scenario.subcarriers
+    return float((_mean_gains(model) * budgets).max()) / scenario.subcarriers
+
+
+def _mean_gains(model: Model) -> np.ndarray:
+    return geometry.squared_length(model.offsets) ** (-model.exponent / 2)
 
 
 def _nested_tuples(value: Any) -> Any:

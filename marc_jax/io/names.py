@@ -68,9 +68,11 @@ def _check_unused_noise(variables: Mapping[str, Variable], matches: list[str], s
     for name in matches:
         if not _is_one(variables[name]):
             raise ValueError(doubt(name))
+    if matches:
+        return
     for name, variable in variables.items():
         in_scope = struct is None or not _parent(name) or name.startswith(_dotted(struct) + ".")
-        if in_scope and "noise" in _key(name) and variable.numeric and not matches and not _is_one(variable):
+        if in_scope and "noise" in _key(name) and variable.numeric and not _is_one(variable):
             warnings.warn(f"the gains are used as they are; {doubt(name)}", stacklevel=4)
             return
 
