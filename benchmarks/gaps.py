@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import marc_jax as mj
-from marc_jax.protocols import PROTOCOLS
+from marc_jax.model.protocols import PROTOCOLS
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "data"
 FIELDS = ("gain_sd", "gain_sr", "gain_rd", "source_budget", "relay_budget", "weights")

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax
 
 import marc_jax as mj
-from marc_jax.protocols import PROTOCOLS
+from marc_jax.model.protocols import PROTOCOLS
 
 TARGET = 1.5
 

@@ -18,7 +18,7 @@ import marc_jax as mj
 from benchmarks import memory
 from benchmarks.peers.base import Answer, instances
 from benchmarks.plan import Case, Peer, problems
-from marc_jax.devices import describe_devices, select_devices
+from marc_jax.runtime.devices import describe_devices, select_devices
 
 #: A peer runs with its fastest settings whose mean rate is within this of its best settings'.
 PEER_ACCURACY = 1e-4

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import measure, plan, report
-from marc_jax.devices import describe_devices, select_devices, usable_cores
+from marc_jax.runtime.devices import describe_devices, select_devices, usable_cores
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("marc-jax", "jax", "jaxlib", "numpy", "scipy", "casadi", "clarabel", "pyscipopt")

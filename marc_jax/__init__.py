@@ -1,12 +1,7 @@
 """Subcarrier and power allocation for the OFDMA multiple-access relay channel, in JAX."""
 
-from marc_jax.carriers.greedy import Greedy
-from marc_jax.carriers.hungarian import Hungarian
-from marc_jax.carriers.random import Random
+from marc_jax import _released_paths
 from marc_jax.channels import Scenario
-from marc_jax.joint.dual import Dual
-from marc_jax.joint.exhaustive import Exhaustive
-from marc_jax.joint.gradient import Gradient
 from marc_jax.learning import (
     SoftAllocation,
     projected_allocation,
@@ -16,13 +11,19 @@ from marc_jax.learning import (
     smooth_rate,
     softmax_allocation,
 )
-from marc_jax.power.equal import Equal
-from marc_jax.power.joint import Joint
-from marc_jax.power.separate import Separate
-from marc_jax.problem import Problem, Solution
-from marc_jax.rates import rate, sum_rate, user_rates
+from marc_jax.methods.carriers.greedy import Greedy
+from marc_jax.methods.carriers.hungarian import Hungarian
+from marc_jax.methods.carriers.random import Random
+from marc_jax.methods.dual import Dual
+from marc_jax.methods.exhaustive import Exhaustive
+from marc_jax.methods.gradient import Gradient
+from marc_jax.methods.power.equal import Equal
+from marc_jax.methods.power.joint import Joint
+from marc_jax.methods.power.separate import Separate
+from marc_jax.methods.two_stage import TwoStage
+from marc_jax.model.problem import Problem, Solution
+from marc_jax.model.rates import rate, sum_rate, user_rates
 from marc_jax.solve import allocate_power, assign_carriers, optimal_rate, solve, upper_bound
-from marc_jax.two_stage import TwoStage
 
 __version__ = "0.1.0"
 
@@ -56,3 +57,5 @@ __all__ = [
     "upper_bound",
     "user_rates",
 ]
+
+_released_paths.register(__name__)

@@ -9,24 +9,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from marc_jax.batching import run
-from marc_jax.carriers.base import CarrierMethod
-from marc_jax.carriers.greedy import Greedy
-from marc_jax.carriers.hungarian import Hungarian
-from marc_jax.carriers.random import Random
-from marc_jax.job import Job
-from marc_jax.joint.dual import Dual
-from marc_jax.joint.exhaustive import Exhaustive
-from marc_jax.joint.gradient import Gradient
-from marc_jax.kernel import Kernel
-from marc_jax.power.equal import Equal
-from marc_jax.power.joint import Joint
-from marc_jax.power.separate import Separate
-from marc_jax.problem import Problem, Solution, checked_problem
-from marc_jax.protocols import get_protocol
-from marc_jax.sensitivity import optimum_gradient
-from marc_jax.two_stage import TwoStage, run_carriers, run_two_stage
-from marc_jax.validation import checked_owner, known_name
+from marc_jax.methods.carriers.base import CarrierMethod
+from marc_jax.methods.carriers.greedy import Greedy
+from marc_jax.methods.carriers.hungarian import Hungarian
+from marc_jax.methods.carriers.random import Random
+from marc_jax.methods.dual import Dual
+from marc_jax.methods.exhaustive import Exhaustive
+from marc_jax.methods.gradient import Gradient
+from marc_jax.methods.power.equal import Equal
+from marc_jax.methods.power.joint import Joint
+from marc_jax.methods.power.separate import Separate
+from marc_jax.methods.two_stage import TwoStage, run_carriers, run_two_stage
+from marc_jax.model.problem import Problem, Solution, checked_problem
+from marc_jax.model.protocols import get_protocol
+from marc_jax.model.sensitivity import optimum_gradient
+from marc_jax.model.validation import checked_owner, known_name
+from marc_jax.runtime.batching import run
+from marc_jax.runtime.job import Job
+from marc_jax.runtime.kernel import Kernel
 
 CARRIER_METHODS: tuple[type[CarrierMethod], ...] = (Random, Greedy, Hungarian)
 POWER_METHODS: tuple[type[Kernel], ...] = (Equal, Separate, Joint)

@@ -8,7 +8,7 @@ from pathlib import Path
 from experiments.paper.claims import claims_table
 from experiments.paper.figures import FIGURES
 from experiments.paper.measurements import Measurements
-from marc_jax.program_cache import enable_compilation_cache
+from marc_jax.runtime.program_cache import enable_compilation_cache
 from marc_jax.sweep.plots import save_figure
 
 DOCS = Path(__file__).parents[2] / "docs"

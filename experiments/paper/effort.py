@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from experiments.paper.bootstrap import estimate, resampled_means
 from marc_jax.channels import Scenario
-from marc_jax.devices import select_devices
+from marc_jax.runtime.devices import select_devices
 from marc_jax.solve import solve
 from marc_jax.sweep.style import axis_label, method_style
 

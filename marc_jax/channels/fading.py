@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from marc_jax.channels.draws import complex_normal, realisation_keys, uniform_pairs
 from marc_jax.channels.geometry import squared_length
-from marc_jax.problem import Problem
-from marc_jax.validation import MAX_SUBCARRIERS
+from marc_jax.model.problem import Problem
+from marc_jax.model.validation import MAX_SUBCARRIERS
 
 # Subcarriers and taps take the columns below these.
 _SHADOW_COLUMN = np.array([MAX_SUBCARRIERS])

@@ -10,8 +10,8 @@ import numpy as np
 
 from marc_jax.channels import geometry, profiles
 from marc_jax.channels.fading import Model, draw_problem
-from marc_jax.problem import Problem
-from marc_jax.validation import (
+from marc_jax.model.problem import Problem
+from marc_jax.model.validation import (
     MAX_SOURCES,
     MAX_SUBCARRIERS,
     check_count,

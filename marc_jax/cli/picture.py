@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from marc_jax.io.atomic import atomic_write, check_writable
-from marc_jax.problem import Problem, Solution
-from marc_jax.protocols import get_protocol
+from marc_jax.model.problem import Problem, Solution
+from marc_jax.model.protocols import get_protocol
 
 _FORMATS = (".png", ".pdf", ".svg")
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288", "#999933")

@@ -10,8 +10,8 @@ import numpy as np
 
 from marc_jax.channels import Scenario
 from marc_jax.cli.values import flag, literal
-from marc_jax.problem import Problem
-from marc_jax.validation import known_name
+from marc_jax.model.problem import Problem
+from marc_jax.model.validation import known_name
 
 _GAINS_A_PIECE = 2**24
 

@@ -12,21 +12,21 @@ import jax
 import numpy as np
 from typer import Argument, Option
 
-from marc_jax.carriers.random import CARRIER_STREAM, Random
 from marc_jax.cli.picture import check_picture_path, save_picture
 from marc_jax.cli.problems import allow_precision, build_scenario, in_precision, sample_to_host
 from marc_jax.cli.table import result_rows, speed_rows
 from marc_jax.cli.terminal import inform, print_rows
 from marc_jax.cli.values import assignments, count, literal, numbers, refuse_unused
-from marc_jax.devices import describe_devices, select_devices
 from marc_jax.io import load_problem, save_solution
 from marc_jax.io.results import check_result_path
-from marc_jax.problem import Problem, Solution
-from marc_jax.program_cache import enable_compilation_cache
-from marc_jax.protocols import get_protocol
+from marc_jax.methods.carriers.random import CARRIER_STREAM, Random
+from marc_jax.methods.two_stage import TwoStage
+from marc_jax.model.problem import Problem, Solution
+from marc_jax.model.protocols import get_protocol
+from marc_jax.model.validation import check_count, known_name
+from marc_jax.runtime.devices import describe_devices, select_devices
+from marc_jax.runtime.program_cache import enable_compilation_cache
 from marc_jax.solve import Method, get_method, solve, upper_bound
-from marc_jax.two_stage import TwoStage
-from marc_jax.validation import check_count, known_name
 
 _REALISATIONS = 1000
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from marc_jax.text import printable
+from marc_jax.io.text import printable
 
 if TYPE_CHECKING:
     from marc_jax.sweep.summary import Summary
@@ -26,7 +26,7 @@ def sweep(
     progress: Annotated[bool, typer.Option(help="Show progress and the time left.")] = True,
 ) -> None:
     """Average protocols and methods over many realisations, at each point of a grid of scenarios."""
-    from marc_jax.program_cache import enable_compilation_cache
+    from marc_jax.runtime.program_cache import enable_compilation_cache
     from marc_jax.sweep.progress import Reporter
     from marc_jax.sweep.run import sweep_to_folder
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from marc_jax.problem import Problem, Solution
+from marc_jax.model.problem import Problem, Solution
 
 _MAX_SOURCE_ROWS = 16
 

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-from marc_jax.text import printable
+from marc_jax.io.text import printable
 
 
 def inform(message: str) -> None:

@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from marc_jax.problem import Problem
-from marc_jax.validation import check_count, first_entry, numeric_array
+from marc_jax.model.problem import Problem
+from marc_jax.model.validation import check_count, first_entry, numeric_array
 
 _SIONNA_AXES = ("rx", "rx_ant", "tx", "tx_ant", "time", "subcarrier")
 _DEEPMIMO_AXES = ("user", "rx_ant", "tx_ant", "subcarrier")

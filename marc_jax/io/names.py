@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Collection, Mapping
 
 from marc_jax.io.variables import Variable
-from marc_jax.validation import known_name
+from marc_jax.model.validation import known_name
 
 GAINS = ("gain_sd", "gain_sr", "gain_rd")
 COEFFICIENTS = ("h_sd", "h_sr", "h_rd")

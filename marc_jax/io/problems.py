@@ -12,8 +12,8 @@ from marc_jax.io.axes import choose_layout
 from marc_jax.io.containers import open_variables
 from marc_jax.io.names import BUDGETS, COEFFICIENTS, GAINS, find_fields
 from marc_jax.io.variables import MAX_GIB, array_variable, check_unpacked_size
-from marc_jax.problem import Problem
-from marc_jax.validation import check_positive, check_size, first_entry, real_array
+from marc_jax.model.problem import Problem
+from marc_jax.model.validation import check_positive, check_size, first_entry, real_array
 
 _WATT_IN_DBM = 30
 _DECIBEL_ADVICE = (

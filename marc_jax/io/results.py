@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-import marc_jax
+from marc_jax import __version__
 from marc_jax.io.atomic import atomic_write, check_writable
 from marc_jax.io.containers import open_variables
 from marc_jax.io.names import holds_problem
 from marc_jax.io.variables import MAX_GIB, Variable, check_unpacked_size
-from marc_jax.problem import Solution
-from marc_jax.validation import check_positive
+from marc_jax.model.problem import Solution
+from marc_jax.model.validation import check_positive
 
 FORMAT_VERSION = 1
 MAX_MAT_ARRAY_BYTES = 2**31 - 1024
@@ -67,7 +67,7 @@ def save_solution(
     """
     values = {name: getattr(solution, name) for name in _FIELDS}
     values |= _NOTES
-    values["marc_jax_version"] = marc_jax.__version__
+    values["marc_jax_version"] = __version__
     values["batch_shape"] = np.array(np.shape(solution.sum_rate), np.int64)
     for name, value in (details or {}).items():
         if name in values or not (name.isidentifier() and name.isascii() and name[0].isalpha()):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from marc_jax.problem import Problem, checked_problem
-from marc_jax.projection import project_simplex
-from marc_jax.validation import broadcast, check_non_negative, first_entry, is_traced, real_array
+from marc_jax.model.problem import Problem, checked_problem
+from marc_jax.model.validation import broadcast, check_non_negative, first_entry, is_traced, real_array
+from marc_jax.numerics.projection import project_simplex
 
 
 class SoftAllocation(NamedTuple):

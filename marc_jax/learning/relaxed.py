@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from marc_jax.learning.feasible import SoftAllocation, checked_allocation
 from marc_jax.learning.smooth import checked_smoothing, smooth_snr_at
-from marc_jax.problem import Problem, checked_problem
-from marc_jax.protocols import Protocol, get_protocol
-from marc_jax.rates import BITS_PER_NAT
+from marc_jax.model.problem import Problem, checked_problem
+from marc_jax.model.protocols import Protocol, get_protocol
+from marc_jax.model.rates import BITS_PER_NAT
 
 
 def relaxed_user_rates(

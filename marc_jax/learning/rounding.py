@@ -9,9 +9,9 @@ from jax import Array
 
 from marc_jax.learning.feasible import SoftAllocation, checked_allocation
 from marc_jax.learning.relaxed import contributions
-from marc_jax.problem import Problem, Solution, checked_problem
-from marc_jax.protocols import Protocol, get_protocol
-from marc_jax.rates import allocation_rates, owned, ownership
+from marc_jax.model.problem import Problem, Solution, checked_problem
+from marc_jax.model.protocols import Protocol, get_protocol
+from marc_jax.model.rates import allocation_rates, owned, ownership
 
 
 def round_allocation(

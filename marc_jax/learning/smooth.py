@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.protocols import Protocol, get_protocol
-from marc_jax.protocols.df import AdaptiveDecodeForward
-from marc_jax.rates import BITS_PER_NAT, checked_snrs, rate
-from marc_jax.validation import is_traced, real_array
+from marc_jax.model.protocols import Protocol, get_protocol
+from marc_jax.model.protocols.df import AdaptiveDecodeForward
+from marc_jax.model.rates import BITS_PER_NAT, checked_snrs, rate
+from marc_jax.model.validation import is_traced, real_array
 
 
 def smooth_rate(protocol: str, snr_sd: Any, snr_sr: Any, snr_rd: Any, smoothing: Any) -> Array:

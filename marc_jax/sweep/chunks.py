@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-import marc_jax
-from marc_jax.carriers.random import CARRIER_STREAM
+from marc_jax import __version__
 from marc_jax.channels import Scenario
-from marc_jax.solve import TwoStage, get_method, solve, upper_bound
+from marc_jax.methods.carriers.random import CARRIER_STREAM
+from marc_jax.methods.two_stage import TwoStage
+from marc_jax.solve import get_method, solve, upper_bound
 from marc_jax.sweep.config import SweepConfig, scenario_at, use_precision
 
 FIELDS = ("sum_rate", "objective", "upper_bound", "user_rates", "iterations", "converged")
@@ -162,4 +163,4 @@ def _method_keys(key: jax.Array, realisations: jax.Array) -> jax.Array:
 @functools.cache
 def library_versions() -> dict[str, str]:
     libraries = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
-    return {"marc_jax": marc_jax.__version__, "python": platform.python_version(), **libraries}
+    return {"marc_jax": __version__, "python": platform.python_version(), **libraries}

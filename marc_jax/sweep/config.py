@@ -14,11 +14,11 @@ import numpy as np
 
 from marc_jax.channels import Scenario
 from marc_jax.channels.scenario import largest_mean_snr
-from marc_jax.devices import enable_x64
-from marc_jax.protocols import get_protocol
-from marc_jax.scaling import MAX_SNR
+from marc_jax.model.protocols import get_protocol
+from marc_jax.model.scaling import MAX_SNR
+from marc_jax.model.validation import check_count, known_name
+from marc_jax.runtime.devices import enable_x64
 from marc_jax.solve import get_method
-from marc_jax.validation import check_count, known_name
 
 MAX_REALISATIONS = 10**9
 MAX_POINTS = 10**5

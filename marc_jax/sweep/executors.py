@@ -11,8 +11,8 @@ from typing import Any
 
 import jax
 
-from marc_jax.devices import select_devices
-from marc_jax.program_cache import enable_compilation_cache
+from marc_jax.runtime.devices import select_devices
+from marc_jax.runtime.program_cache import enable_compilation_cache
 from marc_jax.sweep.chunks import Chunk, Task, solve_chunk
 
 # With two chunks under way, one's sampling and carrier allocation overlap the other's device work.

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from marc_jax.io.atomic import atomic_write
+from marc_jax.io.text import printable
+from marc_jax.model.validation import known_name
 from marc_jax.sweep.config import SweepConfig, value_text
 from marc_jax.sweep.progress import Reporter
 from marc_jax.sweep.results import is_numeric, read_results
 from marc_jax.sweep.statistics import Series, stored_series
 from marc_jax.sweep.style import BOUND_STYLE, PROTOCOL_LABELS, axis_label, method_style
 from marc_jax.sweep.summary import Summary, summarise
-from marc_jax.text import printable
-from marc_jax.validation import known_name
 
 _PANELS_A_PAGE = 12
 _MAX_PAGES = 10

@@ -5,7 +5,7 @@ import datetime
 import time
 from collections.abc import Callable, Iterator
 
-from marc_jax.text import printable
+from marc_jax.io.text import printable
 
 _LOG_SECONDS = 30
 _ESTIMATE_SECONDS = 2

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from marc_jax.devices import describe_devices, select_devices
+from marc_jax.model.validation import check_count
+from marc_jax.runtime.devices import describe_devices, select_devices
 from marc_jax.sweep.chunks import Point, Span, list_points, list_tasks
 from marc_jax.sweep.config import SweepConfig, config_from_mapping
 from marc_jax.sweep.config_file import read_config
@@ -18,7 +19,6 @@ from marc_jax.sweep.progress import Reporter
 from marc_jax.sweep.results import has_results, open_sweep, write_results
 from marc_jax.sweep.store import CHUNKS, NO_ROOM, ChunkStore, claim_folder
 from marc_jax.sweep.summary import Summary, summarise, write_summary
-from marc_jax.validation import check_count
 
 if TYPE_CHECKING:
     import xarray

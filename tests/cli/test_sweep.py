@@ -1,8 +1,8 @@
 import pytest
 from typer.testing import CliRunner
 
-from marc_jax import program_cache
 from marc_jax.cli import app
+from marc_jax.runtime import program_cache
 from tests.sweep.helpers import TOML, summary_rows
 
 

@@ -1,0 +1,115 @@
+"""The branch-and-bound tree, in arrays of fixed size.
+
+A node is the problem under the splits on its path. Each split divides a node in two on one subcarrier:
+by whether a source owns it, or by whether its relay power is above a threshold. A node that cannot be
+split may get a single child instead: the same problem, for another try.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from marc_jax.bound.bids import RelayRange
+
+#: In place of a source, marks a split on relay power.
+RELAY = -1
+#: In place of a source, marks another try. The threshold then counts the tries.
+_RETRY = -2
+MAX_RETRIES = 3
+_ROOT = -1
+
+
+class Split(NamedTuple):
+    subcarrier: Array
+    source: Array
+    threshold: Array
+
+
+class Tree(NamedTuple):
+    """Row i is the i-th node solved. Its children are the slots 2i (no) and 2i + 1 (yes) of `open_bound`."""
+
+    slot: Array
+    split: Split
+    prices: Array
+    open_bound: Array
+    closed_bound: Array
+    size: Array
+
+    @property
+    def bound(self) -> Array:
+        """The leaves cover every allocation, so their largest bound holds for all."""
+        return jnp.maximum(self.closed_bound, self.open_bound.max())
+
+
+def new_tree(capacity: int, prices: Array) -> Tree:
+    index, zeros = jnp.zeros(capacity, jnp.int32), jnp.zeros(capacity, prices.dtype)
+    return Tree(
+        index,
+        Split(index, index, zeros),
+        jnp.broadcast_to(prices, (capacity, prices.size)),
+        jnp.full(2 * capacity, -jnp.inf, prices.dtype),
+        zeros[0],
+        jnp.int32(0),
+    )
+
+
+def next_node(tree: Tree) -> tuple[Array, Array, Array]:
+    """The open node with the highest bound: its slot, that bound, and its parent's prices."""
+    best = jax.lax.argmax(tree.open_bound, 0, jnp.int32)
+    is_root = tree.size == 0
+    return (
+        jnp.where(is_root, _ROOT, best),
+        jnp.where(is_root, jnp.inf, tree.open_bound[best]),
+        tree.prices[best // 2],
+    )
+
+
+def restrictions(tree: Tree, slot: Array, sources: int, subcarriers: int) -> tuple[Array, RelayRange]:
+    """Who may own each subcarrier in the node at `slot`, and the range of its relay power."""
+    source_index = jnp.arange(sources, dtype=jnp.int32)[:, None]
+
+    def ascend(carry: tuple[Array, Array, RelayRange]) -> tuple[Array, Array, RelayRange]:
+        slot, allowed, (low, high) = carry
+        parent, yes = slot // 2, slot % 2 == 1
+        subcarrier, source, threshold = (part[parent] for part in tree.split)
+        here = jnp.arange(subcarriers, dtype=jnp.int32) == subcarrier
+        allowed &= ~(here & (source >= 0) & ((source_index == source) != yes))
+        here &= source == RELAY
+        low = jnp.where(here & yes, jnp.maximum(low, threshold), low)
+        high = jnp.where(here & ~yes, jnp.minimum(high, threshold), high)
+        return tree.slot[parent], allowed, RelayRange(low, high)
+
+    zeros = jnp.zeros(subcarriers, tree.prices.dtype)
+    carry = slot, jnp.ones((sources, subcarriers), bool), RelayRange(zeros, zeros + jnp.inf)
+    return jax.lax.while_loop(lambda carry: carry[0] != _ROOT, ascend, carry)[1:]
+
+
+def retries(tree: Tree, slot: Array) -> Array:
+    """How many times the node at `slot` has been tried before."""
+    is_retry = (slot != _ROOT) & (tree.split.source[slot // 2] == _RETRY)
+    return jnp.where(is_retry, tree.split.threshold[slot // 2], 0)
+
+
+def split_or_retry(split: Split, can_split: Array, tried: Array) -> tuple[Split, Array]:
+    """What to do with a node whose gap is open, and whether there is anything to do."""
+    retry = Split(split.subcarrier, jnp.int32(_RETRY), tried + 1)
+    chosen = jax.tree.map(lambda one, other: jnp.where(can_split, one, other), split, retry)
+    return chosen, can_split | (tried < MAX_RETRIES)
+
+
+def add_node(tree: Tree, slot: Array, bound: Array, prices: Array, split: Split, branch: Array) -> Tree:
+    """Record the solved node at `slot`, and open its children if `branch`."""
+    rows = jnp.arange(tree.slot.size, dtype=jnp.int32) == tree.size
+    slots = jnp.arange(tree.open_bound.size, dtype=jnp.int32)
+    children = (slots // 2 == tree.size) & ((split.source != _RETRY) | (slots % 2 == 0))
+    open_bound = jnp.where(slots == slot, -jnp.inf, tree.open_bound)
+    return Tree(
+        jnp.where(rows, slot, tree.slot),
+        jax.tree.map(lambda new, old: jnp.where(rows, new, old), split, tree.split),
+        jnp.where(rows[:, None], prices, tree.prices),
+        jnp.where(branch & children, bound, open_bound),
+        jnp.where(branch, tree.closed_bound, jnp.maximum(tree.closed_bound, bound)),
+        tree.size + 1,
+    )

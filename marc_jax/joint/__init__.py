@@ -1,1 +1,0 @@
-"""Methods that choose owners and powers together, on the device."""

@@ -1,0 +1,25 @@
+"""The optimum with a proof of how close it is."""
+
+import dataclasses
+from typing import ClassVar
+
+from marc_jax.search.branching import BranchAndBound
+
+
+@dataclasses.dataclass(frozen=True)
+class Dual(BranchAndBound):
+    """Owners and powers from the prices of the K + 1 budgets, and a bound that no allocation exceeds.
+
+    One iteration is one node of a branch-and-bound tree: a price search, the rounding of its winners, and
+    the best powers for them. Large problems usually need only the first.
+
+    Attributes:
+        tolerance: the gap at which to stop; `converged` says whether it was reached. Float32 cannot prove
+            a gap much below 1e-5, nor float64 one below 1e-9.
+        max_nodes: the cap on iterations for each realisation. The bound holds wherever the search stops.
+    """
+
+    name: ClassVar[str] = "dual"
+
+    def lane_values(self, sources: int, subcarriers: int) -> int:
+        return sources * max(subcarriers, sources)

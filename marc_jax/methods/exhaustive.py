@@ -1,0 +1,89 @@
+"""Exhaustive search over owners."""
+
+import dataclasses
+import math
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from marc_jax.methods.power.joint import Joint
+from marc_jax.model.protocols import Protocol
+from marc_jax.model.scaling import Outcome, Scaled
+from marc_jax.model.validation import check_count
+from marc_jax.runtime.kernel import Kernel, record
+from marc_jax.search.branching import Progress
+
+
+class _State(NamedTuple):
+    current: Progress
+    tried: Array
+    bound: Array
+    history: Array | None
+    done: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Exhaustive(Kernel):
+    """All K^N assignments, one after another, each with `Joint` powers. One iteration is one assignment.
+
+    An assignment's power search ends as soon as its bound shows that it cannot beat the best so far.
+
+    Attributes:
+        tolerance: as for `Joint`.
+        max_nodes: as for `Joint`, for each assignment.
+        max_assignments: problems with more are refused.
+    """
+
+    tolerance: float = 2e-5
+    max_nodes: int = Joint.max_nodes
+    max_assignments: int = 65536
+    name: ClassVar[str] = "exhaustive"
+
+    def __post_init__(self) -> None:
+        self._powers()
+        check_count("max_assignments", self.max_assignments, most=2**31 - 1)
+
+    def _powers(self) -> Joint:
+        return Joint(self.tolerance, self.max_nodes)
+
+    def check_size(self, sources: int, subcarriers: int) -> None:
+        if sources**subcarriers > self.max_assignments:
+            digits = subcarriers * math.log10(sources)
+            count = f"{sources**subcarriers:,}" if digits < 15 else f"about 1e{digits:.0f}"
+            raise ValueError(
+                f"exhaustive would try {sources}^{subcarriers} = {count} assignments, above its limit of "
+                f"{self.max_assignments:,} (max_assignments). Use 'dual': it finds the optimum and proves it."
+            )
+
+    def start(self, protocol: Protocol, problem: Scaled, history: bool) -> _State:
+        sources, subcarriers = problem.a.shape
+        powers = self._powers()
+        guess = powers.start(protocol, problem, history)
+        current = guess._replace(
+            history=None, tree=powers.first_tree(protocol, _numbered(problem, jnp.int32(0)))
+        )
+        trace = None if guess.history is None else jnp.full(sources**subcarriers + 1, guess.history[0])
+        return _State(current, jnp.int32(0), jnp.zeros_like(guess.best.objective), trace, guess.done)
+
+    def advance(self, protocol: Protocol, problem: Scaled, state: _State) -> _State:
+        sources, subcarriers = problem.a.shape
+        powers = self._powers()
+        current = powers.advance(protocol, _numbered(problem, state.tried), state.current)
+        tried = state.tried + current.done.astype(jnp.int32)
+        bound = jnp.where(current.done, jnp.maximum(state.bound, current.tree.bound), state.bound)
+        fresh = powers.first_tree(protocol, _numbered(problem, tried))
+        tree = jax.tree.map(lambda new, old: jnp.where(current.done, new, old), fresh, current.tree)
+        history = record(state.history, state.tried + 1, current.best.objective)
+        return _State(current._replace(tree=tree), tried, bound, history, tried >= sources**subcarriers)
+
+    def finish(self, protocol: Protocol, problem: Scaled, state: _State) -> Outcome:
+        return self._powers().outcome(state.current, state.bound, state.tried, state.history)
+
+
+def _numbered(problem: Scaled, number: Array) -> Scaled:
+    """The problem under the assignment whose owners are the digits of `number` in base K."""
+    sources, subcarriers = problem.a.shape
+    places = jnp.array([sources**digit for digit in range(subcarriers)], jnp.int32)
+    return problem._replace(owner=number // places % sources)

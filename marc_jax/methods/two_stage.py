@@ -1,0 +1,107 @@
+"""Carriers on the host, then powers on the device."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from marc_jax.methods.carriers.base import Assignment, CarrierMethod
+from marc_jax.model.problem import Problem, Solution
+from marc_jax.model.protocols import Protocol
+from marc_jax.model.scaling import objective_unit, scale
+from marc_jax.model.validation import is_traced
+from marc_jax.runtime.batching import map_blocks, on_host, run_from_host, unflatten
+from marc_jax.runtime.job import Job
+from marc_jax.runtime.kernel import Kernel, PowerMethod
+
+_BLOCK_GAINS = 2**18
+
+
+@dataclasses.dataclass(frozen=True)
+class TwoStage:
+    """A carrier method followed by a power method, as in `TwoStage(Greedy(), Separate(max_cycles=6))`."""
+
+    carriers: CarrierMethod
+    power: Kernel
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.carriers, CarrierMethod):
+            raise ValueError(f"carriers must be Random(), Greedy() or Hungarian(), got {self.carriers!r}")
+        if not isinstance(self.power, PowerMethod):
+            raise ValueError(f"power must be Equal(), Separate() or Joint(), got {self.power!r}")
+
+    @property
+    def name(self) -> str:
+        return f"{self.carriers.name}+{self.power.name}"
+
+    def check_size(self, sources: int, subcarriers: int) -> None:
+        self.carriers.check_size(sources, subcarriers)
+        self.power.check_size(sources, subcarriers)
+
+
+def run_carriers(method: CarrierMethod, protocol: Protocol, problem: Problem, key: Any) -> jax.Array:
+    assign = _assigner(method, protocol, problem, key, history=False)
+    size = max(_BLOCK_GAINS // (problem.sources * problem.subcarriers), 1)
+    owner = map_blocks(lambda block, rows: assign(block, rows).owner, on_host(problem), size)
+    return jnp.asarray(unflatten(owner, problem.batch_shape))
+
+
+def run_two_stage(carriers: CarrierMethod, job: Job, problem: Problem, key: Any) -> Solution:
+    assign = _assigner(carriers, job.protocol, problem, key, job.history)
+
+    def stages(block: Problem, rows: slice, solve: Callable[[Any], Solution]) -> Solution:
+        chosen: Any = assign(block, rows)
+        solution = solve(chosen.owner)
+        return dataclasses.replace(
+            solution,
+            converged=solution.converged & chosen.converged,
+            iterations=solution.iterations + chosen.iterations,
+            carrier_iterations=chosen.iterations,
+            power_iterations=solution.iterations,
+            carrier_history=None
+            if chosen.history is None
+            else chosen.history * objective_unit(block)[:, None],
+        )
+
+    return run_from_host(job, problem, stages)
+
+
+def _assigner(
+    method: CarrierMethod, protocol: Protocol, problem: Problem, key: Any, history: bool
+) -> Callable[[Problem, slice], Assignment]:
+    if is_traced((problem, key)):
+        raise TypeError(
+            f"{method.name!r} assigns carriers on the host, so it cannot run under jit, vmap or grad. Call "
+            "assign_carriers outside and allocate_power inside, or use 'dual' or 'gradient'."
+        )
+    keys_of = (
+        _realisation_keys(method, key, problem.batch_shape) if method.needs_key else lambda rows, count: None
+    )
+
+    def assign(block: Problem, rows: slice) -> Assignment:
+        return method.assign(protocol, scale(block), keys_of(rows, len(block.relay_budget)), history)
+
+    return assign
+
+
+def _realisation_keys(
+    method: CarrierMethod, key: Any, batch_shape: tuple[int, ...]
+) -> Callable[[slice, int], Any]:
+    """The keys of some rows. From a single key, realisation i's depends on it and on i alone."""
+    if getattr(key, "dtype", None) == np.uint32 and key.shape[-1:] == (2,):
+        key = jax.random.wrap_key_data(key)
+    if not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        raise ValueError(f"{method.name!r} needs a key, such as key=jax.random.key(0); got {key!r}")
+    if key.shape == ():
+        return lambda rows, count: _folded(key, np.arange(rows.start, rows.start + count, dtype=np.uint32))
+    if key.shape != batch_shape:
+        raise ValueError(f"key has shape {key.shape}; expected one key, or one for each of {batch_shape}")
+    keys = key.reshape(math.prod(batch_shape))
+    return lambda rows, count: keys[rows]
+
+
+_folded = jax.jit(jax.vmap(jax.random.fold_in, (None, 0)))

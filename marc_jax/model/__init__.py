@@ -1,0 +1,1 @@
+"""What is solved: problems, solutions, protocols, rates and units."""

@@ -1,0 +1,212 @@
+"""What goes into a solver and what comes out."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from marc_jax.model.validation import (
+    broadcast,
+    check_non_negative,
+    check_size,
+    numeric_array,
+    real_array,
+)
+
+_FIELDS = ("gain_sd", "gain_sr", "gain_rd", "source_budget", "relay_budget", "weights")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Problem:
+    """A batch of channel realisations with K sources and N subcarriers. A pytree.
+
+    Gains are linear channel-to-noise ratios |H|²/σ², so that gain times power is an SNR. Budgets and
+    weights are stored broadcast to the batch, so `jax.vmap` and slicing every leaf both work.
+
+    Args:
+        gain_sd: source to destination, `[..., K, N]`.
+        gain_sr: source to relay, `[..., K, N]`.
+        gain_rd: relay to destination, `[..., N]`.
+        source_budget: each source's total power, a scalar or `[..., K]`.
+        relay_budget: the relay's total power, a scalar or `[...]`.
+        weights: each source's weight in the objective, a scalar or `[..., K]`. Default 1.
+    """
+
+    gain_sd: Float[Array, "*batch K N"]
+    gain_sr: Float[Array, "*batch K N"]
+    gain_rd: Float[Array, "*batch N"]
+    source_budget: Float[Array, "*batch K"]
+    relay_budget: Float[Array, "*batch"]
+    weights: Float[Array, "*batch K"]
+
+    def __init__(
+        self,
+        gain_sd: Any,
+        gain_sr: Any,
+        gain_rd: Any,
+        source_budget: Any,
+        relay_budget: Any,
+        weights: Any = None,
+    ) -> None:
+        given = (gain_sd, gain_sr, gain_rd, source_budget, relay_budget, 1.0 if weights is None else weights)
+        arrays = {name: real_array(name, value) for name, value in zip(_FIELDS, given, strict=True)}
+        gains = [arrays[name] for name in _FIELDS[:3]]
+        _check_gain_shapes(*gains)
+        per_source = gains[0].shape[:-1]
+        layouts = {
+            "source_budget": (per_source, "a scalar or [..., K]"),
+            "relay_budget": (per_source[:-1], "a scalar or [...]"),
+            "weights": (per_source, "a scalar or [..., K]"),
+        }
+        dtype = _common_dtype(gains)
+        for name, array in arrays.items():
+            check_non_negative(name, array)
+            array = _cast(name, array, dtype)
+            object.__setattr__(
+                self, name, broadcast(name, array, *layouts[name]) if name in layouts else array
+            )
+
+    @classmethod
+    def from_coefficients(
+        cls,
+        h_sd: Any,
+        h_sr: Any,
+        h_rd: Any,
+        noise_power: Any,
+        source_budget: Any,
+        relay_budget: Any,
+        weights: Any = None,
+    ) -> "Problem":
+        """The problem with gains |h|² / `noise_power`.
+
+        `noise_power` is per subcarrier, in the unit of the budgets: a scalar, or an array that broadcasts
+        to the shape of `h_rd` (`[N]` for each subcarrier, `[..., 1]` for each realisation).
+        """
+        names = ("h_sd", "h_sr", "h_rd")
+        links = [numeric_array(name, h) for name, h in zip(names, (h_sd, h_sr, h_rd), strict=True)]
+        _check_gain_shapes(*links, names=names)
+        noise = real_array("noise_power", noise_power)
+        check_non_negative("noise_power", noise)
+        if not isinstance(noise, jax.core.Tracer) and (noise == 0).any():
+            raise ValueError("noise_power must be positive, got 0")
+        dtype = _common_dtype([h.real for h in links])
+        noise = broadcast("noise_power", _cast("noise_power", noise**0.5, dtype), links[2].shape, "[..., N]")
+        gains = []
+        for name, h, scale in zip(
+            names, links, (noise[..., None, :], noise[..., None, :], noise), strict=True
+        ):
+            # Dividing before squaring keeps physical units within float32's range.
+            gain = (h.real.astype(dtype) / scale) ** 2 + (h.imag.astype(dtype) / scale) ** 2
+            check_non_negative(name, gain)
+            gains.append(gain)
+        return cls(gains[0], gains[1], gains[2], source_budget, relay_budget, weights)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.gain_sd.shape[:-2]
+
+    @property
+    def sources(self) -> int:
+        return self.gain_sd.shape[-2]
+
+    @property
+    def subcarriers(self) -> int:
+        return self.gain_sd.shape[-1]
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> "Problem":
+        # Gradients and JAX's placeholders are not valid problems, so this skips the checks.
+        problem = object.__new__(cls)
+        for name, leaf in zip(_FIELDS, leaves, strict=True):
+            object.__setattr__(problem, name, leaf)
+        return problem
+
+
+def checked_problem(problem: object) -> Problem:
+    """`problem`, checked again: `jax.tree.map` and writes to its NumPy arrays bypass the constructor."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a marc_jax.Problem, got {type(problem).__name__}")
+    return Problem(*(getattr(problem, name) for name in _FIELDS))
+
+
+def _check_gain_shapes(*gains: Any, names: tuple[str, ...] = _FIELDS) -> None:
+    sd, sr, rd = (gain.shape for gain in gains)
+    if len(sd) < 2 or 0 in sd[-2:]:
+        raise ValueError(f"{names[0]} has shape {sd}; expected [..., K, N] with K and N at least 1")
+    if sr != sd:
+        raise ValueError(f"{names[1]} has shape {sr}; expected [..., K, N] like {names[0]}, here {sd}")
+    if rd != sd[:-2] + sd[-1:]:
+        raise ValueError(
+            f"{names[2]} has shape {rd}; expected [..., N], here {sd[:-2] + sd[-1:]}, "
+            f"since {names[0]} has shape {sd}"
+        )
+    check_size(*sd[-2:])
+
+
+def _common_dtype(gains: list[Any]) -> np.dtype:
+    """The gains set the precision: float32 if every floating one is that narrow, else float64."""
+    widths = [gain.dtype.itemsize for gain in gains if jnp.issubdtype(gain.dtype, jnp.floating)]
+    return np.dtype(np.float32 if widths and max(widths) <= 4 else np.float64)
+
+
+def _cast(name: str, array: Any, dtype: np.dtype) -> Any:
+    if isinstance(array, jax.Array):
+        return array.astype(jax.dtypes.canonicalize_dtype(dtype))
+    if array.dtype != dtype and array.size and array.max() > np.finfo(dtype).max:
+        raise ValueError(f"{name} reaches {array.max():g}, which {dtype} cannot hold")
+    if array.dtype != dtype and (vanishing := (array > 0) & (array < np.finfo(dtype).tiny)).any():
+        raise ValueError(f"{name} holds {array[vanishing][0]:g}, which is 0 in the gains' {dtype}")
+    return array.astype(dtype, copy=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """An allocation for each realisation, and what it achieves. A pytree. Rates are in bit/s/Hz.
+
+    Attributes:
+        owner: the source, counted from 0, that has each subcarrier.
+        source_power: the owner's power on each subcarrier, in the unit of the budgets.
+        relay_power: the relay's power on each subcarrier.
+        user_rates: each source's rate.
+        sum_rate: their sum.
+        objective: their weighted sum, which the methods maximise.
+        converged: whether every stage met its stopping rule before its cap.
+        iterations: the count over all stages; each method's class says what one iteration is.
+        upper_bound: what no objective can exceed, where the method proves it. From `joint`, it covers
+            only allocations with the same `owner`.
+        gap: `1 - objective / upper_bound`, and 0 where both are 0.
+        source_price: the objective's gain per unit of each source's budget (`dual`, `joint`, `exhaustive`).
+        relay_price: the same for the relay's budget.
+        carrier_iterations: the carrier stage's share of `iterations`, for two-stage methods.
+        power_iterations: the power stage's share.
+        price_steps: the passes over the subcarriers that the price searches took in all.
+        history: with `history=True`, the objective at the start (index 0) and after each iteration of the
+            last stage. Entries past a realisation's last iteration repeat its last value.
+        carrier_history: the same for the carrier stage, at equal powers.
+    """
+
+    owner: Int[Array, "*batch N"]
+    source_power: Float[Array, "*batch N"]
+    relay_power: Float[Array, "*batch N"]
+    user_rates: Float[Array, "*batch K"]
+    sum_rate: Float[Array, "*batch"]
+    objective: Float[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+    iterations: Int[Array, "*batch"]
+    upper_bound: Float[Array, "*batch"] | None = None
+    gap: Float[Array, "*batch"] | None = None
+    source_price: Float[Array, "*batch K"] | None = None
+    relay_price: Float[Array, "*batch"] | None = None
+    carrier_iterations: Int[Array, "*batch"] | None = None
+    power_iterations: Int[Array, "*batch"] | None = None
+    price_steps: Int[Array, "*batch"] | None = None
+    history: Float[Array, "*batch T"] | None = None
+    carrier_history: Float[Array, "*batch C"] | None = None

@@ -1,0 +1,100 @@
+"""Rates in bit/s/Hz, in pure JAX: they work under `jit`, `vmap` and every kind of differentiation."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from marc_jax.model.problem import Problem, checked_problem
+from marc_jax.model.protocols import Protocol, get_protocol
+from marc_jax.model.validation import broadcast, check_non_negative, checked_owner, real_array
+from marc_jax.numerics.primitives import over_rows, row_sum
+
+#: Turns ln(1 + SNR) into ½ log2(1 + SNR); the half pays for the half-duplex relay's two slots.
+BITS_PER_NAT = 0.5 / math.log(2)
+
+
+def rate(protocol: str, snr_sd: Any, snr_sr: Any, snr_rd: Any) -> Array:
+    """½ log2(1 + effective SNR) of one subcarrier, elementwise over linear SNRs that broadcast.
+
+    At zeros the derivatives are the one-sided ones. On DF's kink, `snr_sd + snr_rd == snr_sr`, they are
+    the mean of the two sides.
+
+    >>> float(rate("ndf", 1.0, 3.0, 5.0))
+    1.0
+    """
+    rule = get_protocol(protocol)
+    snrs = checked_snrs(snr_sd, snr_sr, snr_rd)
+    return BITS_PER_NAT * jnp.log1p(rule.snr(*snrs))
+
+
+def checked_snrs(snr_sd: Any, snr_sr: Any, snr_rd: Any) -> list[Array]:
+    """The three SNRs as JAX arrays of one floating dtype and shape."""
+    given = {"snr_sd": snr_sd, "snr_sr": snr_sr, "snr_rd": snr_rd}
+    arrays = {name: real_array(name, value) for name, value in given.items()}
+    for name, array in arrays.items():
+        check_non_negative(name, array)
+    try:
+        np.broadcast_shapes(*(array.shape for array in arrays.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise ValueError(f"the shapes do not broadcast: {shapes}") from None
+    # Python numbers stay weakly typed, so that they do not widen float32 arrays.
+    typed = (value if isinstance(value, int | float) else arrays[name] for name, value in given.items())
+    dtype = jnp.result_type(*typed, float)
+    return jnp.broadcast_arrays(*(jnp.asarray(array, dtype) for array in arrays.values()))
+
+
+def user_rates(
+    problem: Problem, protocol: str, owner: Any, source_power: Any, relay_power: Any
+) -> Float[Array, "*batch K"]:
+    """Each source's rate under any allocation. `owner` and the powers are `[..., N]`.
+
+    The budgets are not checked, so that penalties and finite differences can step outside them.
+    """
+    problem = checked_problem(problem)
+    shape = problem.gain_rd.shape
+    return allocation_rates(
+        problem,
+        get_protocol(protocol),
+        checked_owner(owner, problem.sources, shape),
+        checked_power("source_power", source_power, shape, "[..., N]"),
+        checked_power("relay_power", relay_power, shape, "[..., N]"),
+    )
+
+
+def sum_rate(
+    problem: Problem, protocol: str, owner: Any, source_power: Any, relay_power: Any
+) -> Float[Array, "*batch"]:
+    """The sum of `user_rates`, without weights."""
+    return user_rates(problem, protocol, owner, source_power, relay_power).sum(-1)
+
+
+def checked_power(name: str, power: Any, shape: tuple[int, ...], expected: str) -> Any:
+    array = real_array(name, power)
+    check_non_negative(name, array)
+    array = broadcast(name, array, shape, expected)
+    return float(power) if isinstance(power, int | float) else array
+
+
+def ownership(owner: Array, sources: int) -> Array:
+    """`[..., K, N]`, true where the source has the subcarrier."""
+    return owner[..., None, :] == jnp.arange(sources, dtype=owner.dtype)[:, None]
+
+
+def owned(gain: Array, owner: Array) -> Array:
+    """Each subcarrier's entry of `gain` `[..., K, N]` for its owner."""
+    return over_rows(jnp.add, jnp.moveaxis(jnp.where(ownership(owner, gain.shape[-2]), gain, 0), -2, 0))
+
+
+@functools.partial(jax.jit, static_argnames="protocol")
+def allocation_rates(problem: Problem, protocol: Protocol, owner: Array, p: Array, q: Array) -> Array:
+    snr = protocol.snr_at(owned(problem.gain_sd, owner), owned(problem.gain_sr, owner), problem.gain_rd, p, q)
+    # A traced owner cannot be refused, so one out of range spoils the result and shows.
+    known = ((owner >= 0) & (owner < problem.sources)).all(-1, keepdims=True)
+    nats = row_sum(jnp.where(ownership(owner, problem.sources), jnp.log1p(snr)[..., None, :], 0))
+    return jnp.where(known, BITS_PER_NAT / problem.subcarriers * nats, jnp.nan)

@@ -1,0 +1,116 @@
+"""Between the user's units and the scaled ones that methods work in.
+
+Each gain is multiplied by its transmitter's budget / N, so every budget is N; weights are divided by the
+largest; and the objective is the sum over subcarriers of w ln(1 + SNR).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from marc_jax.model.problem import Problem, Solution
+from marc_jax.model.protocols import Protocol
+from marc_jax.model.rates import BITS_PER_NAT, allocation_rates
+from marc_jax.model.sensitivity import unspent_and_empty_budget_prices
+from marc_jax.numerics.primitives import row_sum
+
+#: The largest gain × budget / N that the solvers take without overflow.
+MAX_SNR = {"float32": 1e15, "float64": 1e30}
+
+
+class Scaled(NamedTuple):
+    """One realisation in scaled units. `owner` is given to power methods only."""
+
+    a: Float[Array, "K N"]
+    b: Float[Array, "K N"]
+    c: Float[Array, " N"]
+    weights: Float[Array, " K"]
+    owner: Int[Array, " N"] | None = None
+
+
+class Outcome(NamedTuple):
+    """One realisation's result in scaled units."""
+
+    owner: Int[Array, " N"]
+    p: Float[Array, " N"]
+    q: Float[Array, " N"]
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+    history: Float[Array, " T"] | None = None
+    bound: Float[Array, ""] | None = None
+    prices: Float[Array, " K+1"] | None = None
+    price_steps: Int[Array, ""] | None = None
+
+
+def scale(problem: Problem, owner: Any = None) -> Scaled:
+    """`problem` in scaled units, for any batch axes, in NumPy or JAX as it came."""
+    source_unit = problem.source_budget[..., None] / problem.subcarriers
+    relay_unit = problem.relay_budget[..., None] / problem.subcarriers
+    largest = problem.weights.max(-1, keepdims=True)
+    return Scaled(
+        problem.gain_sd * source_unit,
+        problem.gain_sr * source_unit,
+        problem.gain_rd * relay_unit,
+        problem.weights / (largest + (largest == 0).astype(largest.dtype)),
+        owner,
+    )
+
+
+def objective_unit(problem: Problem) -> Any:
+    """The weighted bit/s/Hz in one unit of the scaled objective."""
+    return problem.weights.max(-1) * (BITS_PER_NAT / problem.subcarriers)
+
+
+def solvable(problem: Problem, owner: Array | None) -> tuple[Scaled, Array]:
+    """One realisation scaled, and whether it is valid. One that is not becomes all zeros, quick to solve."""
+    scaled = scale(problem, owner)
+    limit = MAX_SNR[scaled.a.dtype.name]
+    fine = (jnp.minimum(problem.gain_sd, problem.gain_sr) >= 0) & (scaled.a <= limit) & (scaled.b <= limit)
+    fine &= ((problem.source_budget >= 0) & (problem.weights >= 0) & (problem.weights < np.inf))[:, None]
+    fine &= ((problem.gain_rd >= 0) & (problem.relay_budget >= 0) & (scaled.c <= limit))[None]
+    if owner is not None:
+        fine &= ((owner >= 0) & (owner < problem.sources))[None]
+    valid = row_sum((~fine).astype(scaled.a.dtype).ravel(), run=fine.size) == 0
+    return jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), scaled), valid
+
+
+def unscale(
+    problem: Problem, protocol: Protocol, outcome: Outcome, valid: Array, fixed_owners: bool
+) -> Solution:
+    """One realisation's `Solution`. The rates are computed afresh from the powers that are returned."""
+    count = problem.subcarriers
+    p = outcome.p * (problem.source_budget / count)[outcome.owner]
+    q = outcome.q * (problem.relay_budget / count)
+    rates = allocation_rates(problem, protocol, outcome.owner, p, q)
+    objective = (problem.weights * rates).sum()
+    unit = objective_unit(problem)
+    extras: dict[str, Any] = {"price_steps": outcome.price_steps}
+    if outcome.history is not None:
+        extras["history"] = outcome.history * unit
+    if outcome.bound is not None:
+        bound = outcome.bound * unit
+        extras |= {"upper_bound": bound, "gap": jnp.where(bound > 0, (bound - objective) / bound, 0)}
+    if outcome.prices is not None:
+        budgets = jnp.append(problem.source_budget, problem.relay_budget)
+        prices = jnp.where(budgets > 0, outcome.prices * (unit * count) / budgets, 0)
+        extras["source_price"], extras["relay_price"] = unspent_and_empty_budget_prices(
+            problem, protocol, outcome.owner, p, q, prices, fixed_owners
+        )
+    solution = Solution(
+        outcome.owner,
+        p,
+        q,
+        rates,
+        rates.sum(),
+        objective,
+        outcome.converged & valid,
+        outcome.iterations,
+        **extras,
+    )
+    return jax.tree.map(
+        lambda leaf: jnp.where(valid, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
+        solution,
+    )

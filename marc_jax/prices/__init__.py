@@ -1,1 +1,0 @@
-"""The machinery behind `joint`, `dual` and `exhaustive`; docs/optimum.md derives it."""

@@ -1,0 +1,60 @@
+"""The contract between a device method, written for one scaled realisation, and the code that batches it."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from marc_jax.model.protocols import Protocol
+from marc_jax.model.scaling import Outcome, Scaled
+
+#: The `vmap` axis over which `advance` runs.
+LANE_AXIS = "lane"
+
+
+class Kernel(abc.ABC):
+    """A device method as a state machine. Subclasses are frozen dataclasses of their options.
+
+    The state is a pytree with a boolean field `done`. Between calls of `advance`, finished realisations
+    give up their lane to waiting ones, so `advance` should do a burst of work and end within a cap.
+    """
+
+    name: ClassVar[str]
+
+    def lane_values(self, sources: int, subcarriers: int) -> int:
+        """How many numbers one realisation's working arrays hold, which sets the tile size."""
+        return sources * subcarriers
+
+    def check_size(self, sources: int, subcarriers: int) -> None:  # noqa: B027
+        """Raise `ValueError` if the method cannot run at this size."""
+
+    @abc.abstractmethod
+    def start(self, protocol: Protocol, problem: Scaled, history: bool) -> Any: ...
+
+    @abc.abstractmethod
+    def advance(self, protocol: Protocol, problem: Scaled, state: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def finish(self, protocol: Protocol, problem: Scaled, state: Any) -> Outcome: ...
+
+
+class PowerMethod(Kernel):
+    """A kernel that is given the owners."""
+
+
+def new_history(wanted: bool, iterations: int, first: Array) -> Array | None:
+    return jnp.full(iterations + 1, first) if wanted else None
+
+
+def record(history: Array | None, iteration: Array, objective: Array) -> Array | None:
+    """Write `objective` at `iteration` and every later entry."""
+    if history is None:
+        return None
+    return jnp.where(jnp.arange(history.size, dtype=jnp.int32) >= iteration, objective, history)
+
+
+def in_any_lane(flag: Array) -> Array:
+    """Inside `advance`: one flag for all lanes, so that a `lax.cond` on it really skips the other branch."""
+    return jax.lax.psum(flag.astype(jnp.int32), LANE_AXIS) > 0

@@ -1,0 +1,145 @@
+import dataclasses
+import types
+
+import jax
+import numpy as np
+import pytest
+
+import marc_jax as mj
+from marc_jax.runtime import job, program_cache
+from marc_jax.runtime.devices import select_devices
+from marc_jax.runtime.tiling import plan_tile
+from tests.support import as_numpy, check_solution, reference
+
+
+def assert_same(one, other):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-4), one, other)
+
+
+def sample(count):
+    return as_numpy(mj.Scenario().sample(jax.random.key(0), count))
+
+
+def test_a_realisation_does_not_depend_on_the_batch_around_it():
+    problem, key = sample(2500), jax.random.key(1)
+    whole = mj.solve(problem, "af", "random+separate", key=key)
+    check_solution(problem, "af", whole)
+    np.testing.assert_array_equal(whole.owner, mj.assign_carriers(problem, "af", "random", key=key))
+    np.testing.assert_array_equal(whole.iterations, whole.carrier_iterations + whole.power_iterations)
+    first = mj.solve(jax.tree.map(lambda leaf: leaf[:7], problem), "af", "random+separate", key=key)
+    assert_same(first, jax.tree.map(lambda leaf: leaf[:7], whole))
+    last = mj.allocate_power(
+        jax.tree.map(lambda leaf: leaf[-9:], problem), "af", whole.owner[-9:], "separate"
+    )
+    assert_same(last.source_power, whole.source_power[-9:])
+
+
+@pytest.mark.parametrize("shape", [(), (0,), (2, 3)])
+def test_any_batch_shape(shape):
+    flat = sample(6)
+    count = int(np.prod(shape))
+    problem = jax.tree.map(lambda leaf: leaf[:count].reshape(shape + leaf.shape[1:]), flat)
+    solution = mj.solve(problem, "af", "greedy+equal", history=True)
+    check_solution(problem, "af", solution)
+    assert_same(solution.objective.ravel(), mj.solve(flat, "af", "greedy+equal").objective[:count])
+    assert_same(solution.carrier_history[..., -1], solution.objective)
+
+
+def test_under_jit_and_vmap_one_nan_spoils_only_its_own_realisation():
+    problem = jax.tree.map(lambda leaf: leaf[:6].reshape(2, 3, *leaf.shape[1:]), reference("k2_n4")[0])
+
+    @jax.jit
+    @jax.vmap
+    def solve(a, *rest):
+        return mj.solve(mj.Problem(a, *rest), "direct")
+
+    a, *rest = jax.tree.leaves(problem)
+    clean = as_numpy(solve(a, *rest))
+    assert_same(clean, mj.solve(problem, "direct"))
+    a = a.copy()
+    a[1, 1, 0, 2] = np.nan
+    spoilt = as_numpy(solve(a, *rest))
+    others = np.arange(6).reshape(2, 3) != 4
+    np.testing.assert_array_equal(spoilt.converged, others)
+    assert np.isnan(spoilt.objective[1, 1]) and np.isnan(spoilt.upper_bound[1, 1])
+    jax.tree.map(lambda x, y: np.testing.assert_array_equal(x[others], y[others]), clean, spoilt)
+
+
+def test_under_jit_a_batch_of_several_blocks_and_a_closed_over_problem():
+    problem = sample(2101)
+    owner = problem.gain_sd.argmax(1)
+    expected = mj.allocate_power(problem, "af", owner, "equal")
+    assert_same(jax.jit(lambda: mj.allocate_power(problem, "af", owner, "equal"))(), expected)
+    with pytest.raises(TypeError, match="'greedy' assigns carriers on the host"):
+        jax.jit(lambda problem: mj.solve(problem, "af", "greedy+equal"))(problem)
+
+
+def test_other_batch_sizes_compile_nothing_new(caplog):
+    problems = sample(1500), sample(37)
+    mj.solve(problems[0], "af", "greedy+equal")
+    with jax.log_compiles():
+        mj.solve(problems[1], "af", "greedy+equal")
+    assert "Compiling" not in caplog.text
+
+
+def test_running_out_of_memory_halves_the_tile_or_gives_advice(monkeypatch):
+    problem, real, room = sample(700), job.Job.solve, 256
+    expected = mj.solve(problem, "af", "greedy+equal")
+
+    def cramped(self, tile, *inputs):
+        if tile.block > room:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return real(self, tile, *inputs)
+
+    monkeypatch.setattr(job.Job, "solve", cramped)
+    assert_same(mj.solve(problem, "af", "greedy+equal"), expected)
+    room = 0
+    with pytest.raises(MemoryError, match="K = 2 and N = 4. Use float32"):
+        mj.solve(problem, "af", "greedy+equal")
+
+
+def test_gpu_tiles_follow_the_devices_memory():
+    def lanes(gib):
+        gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gib << 30})
+        return plan_tile(gpu, 16 * 3276, 4).lanes
+
+    assert lanes(32) == 8 * lanes(4) > 8
+
+
+def test_a_missing_gpu_is_an_error_and_the_default_falls_back():
+    if jax.default_backend() != "cpu":
+        pytest.skip("this machine has an accelerator")
+    assert select_devices() == jax.local_devices()
+    with pytest.raises(ValueError, match="finds no GPU"):
+        select_devices("gpu")
+
+
+def test_stored_programs_are_reused_and_damaged_ones_replaced(tmp_path, monkeypatch):
+    monkeypatch.setattr(program_cache, "_folder", tmp_path)
+    traces = []
+
+    def double(x):
+        traces.append(x)
+        return mj.Solution(*[2 * x] * 8)
+
+    def run(description):
+        inputs = (np.arange(3.0),)
+        solution = program_cache.cached(double, description, inputs, jax.devices()[0])(*inputs)
+        np.testing.assert_array_equal(solution.objective, [0, 2, 4])
+        return len(traces)
+
+    assert (run("one"), run("one")) == (1, 1)
+    (stored,) = tmp_path.iterdir()
+    stored.write_bytes(stored.read_bytes()[:-9])
+    assert (run("one"), run("one"), run("another")) == (2, 2, 3)
+
+
+def test_float64_input_is_solved_in_float32_while_x64_is_off():
+    problem = as_numpy(sample(1500), np.float64)
+    jax.config.update("jax_enable_x64", False)
+    try:
+        solution = mj.solve(problem, "af", "greedy+equal")
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    check_solution(as_numpy(problem, np.float32), "af", solution)
+    assert all(getattr(solution, field.name) is None for field in dataclasses.fields(solution)[8:12])

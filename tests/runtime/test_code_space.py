@@ -1,0 +1,42 @@
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import each
+
+# In a process of its own, since it drops every compiled program.
+SCRIPT = """
+import sys
+from pathlib import Path
+import jax, numpy as np
+import marc_jax as mj
+from marc_jax.runtime import code_space
+
+def mappings():
+    return Path("/proc/self/maps").read_text().count("\\n")
+
+def rate(subcarriers, method):
+    gains = np.ones((2, 1, subcarriers), np.float32)
+    problem = mj.Problem(gains, gains, gains[:, 0], subcarriers, 1)
+    return mj.allocate_power(problem, "direct", [0] * subcarriers, method).sum_rate
+
+rate(1, "equal")
+before = mappings()
+rate(2, "separate")
+crowded = mappings()
+assert not code_space.is_crowded()
+code_space._LIMIT = Path(sys.argv[1])
+code_space._LIMIT.write_text(str(crowded))
+call = jax.jit(rate, static_argnums=(0, 1)) if sys.argv[2] == "jit" else rate
+np.testing.assert_allclose(call(3, "equal"), 0.5, rtol=1e-6)
+assert mappings() < (before + crowded) / 2, (before, crowded, mappings())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+@pytest.mark.parametrize("mode", each(["eager", "jit"], ["eager"]))
+def test_compiled_code_is_released_before_the_mappings_run_out(tmp_path, mode):
+    command = [sys.executable, "-c", SCRIPT, str(tmp_path / "limit"), mode]
+    finished = subprocess.run(command, capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr
