@@ -1,4 +1,4 @@
-"""A tighter bound for many sources, from the fact that each owns a whole number of subcarriers.
+"""The counting bound: tighter for many sources, since each owns a whole number of subcarriers.
 
 Every subcarrier charges its owner a rent, which leaves each source a problem of its own. A source owns at
 most m subcarriers or more than m, and each of these two sides gets its own price for power, and a fee on
@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.bound.bids import Market, bids
-from marc_jax.bound.lagrangian import MARGIN
+from marc_jax.bound.bids import Bidders, bids
+from marc_jax.bound.margin import SOURCE_RUN, SUBCARRIER_RUN, margin_of
 from marc_jax.model.protocols import Protocol
 from marc_jax.numerics.primitives import over_rows, row_sum
 
@@ -32,39 +32,43 @@ class Terms(NamedTuple):
     relay_price: Array
 
 
-def counting_pays(protocol: Protocol, sources: int, subcarriers: int) -> bool:
-    """Where it was measured to save time.
-
-    With fewer sources the tree is small anyway, and with more subcarriers the first gap is. Under DF the
-    subcarriers' payments differ so much that their number says little.
-    """
-    return not protocol.has_kink and sources >= 6 and 4 * sources <= subcarriers <= 24 * sources
-
-
-def certify(protocol: Protocol, market: Market, terms: Terms) -> Array:
-    """A bound on every allocation in `market`, for any non-negative terms. Relay ranges are left out."""
-    market = market._replace(relay_range=None)
-    margin, subcarriers = MARGIN[terms.rent.dtype.name], terms.rent.size
+def counting_bound(protocol: Protocol, bidders: Bidders, terms: Terms) -> Array:
+    """A bound on every allocation among `bidders`, or NaN. Any terms will do. Relay ranges are left out."""
+    bidders, terms = bidders._replace(relay_range=None), _admissible(terms, bidders.least_prices)
+    margin, subcarriers = margin_of(terms.rent), terms.rent.size
 
     def side(own_terms: tuple[Array, Array, Array]) -> Array:
+        """Each source's B_k."""
         prices, fee, count = own_terms
-        modes = bids(protocol, market, jnp.append(prices, terms.relay_price))
-        worth = over_rows(
+        modes = bids(protocol, bidders, jnp.append(prices, terms.relay_price))
+        bid = over_rows(
             jnp.maximum,
             jnp.stack([m.value + m.slack + margin / 2 * (abs(m.value) + m.x + m.y) for m in modes]),
         )
         least_fee = jnp.where(terms.counted, (fee - margin / 8 * abs(fee))[:, None], 0)
-        profit = jnp.maximum(worth - terms.rent - least_fee, 0)
-        if market.allowed is not None:
-            profit = jnp.where(market.allowed, profit, 0)
-        earned = row_sum(profit, run=16) + prices * subcarriers
+        profit = jnp.maximum(bid - terms.rent - least_fee, 0)
+        if bidders.allowed is not None:
+            profit = jnp.where(bidders.allowed, profit, 0)
+        earned = row_sum(profit, run=SUBCARRIER_RUN) + prices * subcarriers
         return earned + fee * count + margin * (earned + abs(fee) * count)
 
     sides = terms.prices, terms.fees * side_signs(terms.fees), jnp.stack([terms.limit, terms.limit + 1])
     by_source = over_rows(jnp.maximum, jax.lax.map(side, sides))
-    common = row_sum(terms.rent, run=16) + terms.relay_price * subcarriers
-    return row_sum(by_source, run=4) + common + margin * common
+    common = row_sum(terms.rent, run=SUBCARRIER_RUN) + terms.relay_price * subcarriers
+    return row_sum(by_source, run=SOURCE_RUN) + common + margin * common
 
 
 def side_signs(like: Array) -> Array:
     return jnp.array([[1], [-1]], like.dtype)
+
+
+def _admissible(terms: Terms, least_prices: Array) -> Terms:
+    """Terms for which the proof holds: none negative, no price too low, and whole limits."""
+    return Terms(
+        jnp.maximum(terms.rent, 0),
+        terms.counted,
+        jnp.maximum(jnp.floor(terms.limit), 0),
+        jnp.maximum(terms.prices, least_prices[:-1]),
+        jnp.maximum(terms.fees, 0),
+        jnp.maximum(terms.relay_price, least_prices[-1]),
+    )

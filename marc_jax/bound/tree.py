@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.bound.bids import RelayRange
+from marc_jax.bound.lagrangian import tighter
 
 #: In place of a source, marks a split on relay power.
 RELAY = -1
 #: In place of a source, marks another try. The threshold then counts the tries.
 _RETRY = -2
-MAX_RETRIES = 3
 _ROOT = -1
 
 
@@ -28,7 +28,10 @@ class Split(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """Row i is the i-th node solved. Its children are the slots 2i (no) and 2i + 1 (yes) of `open_bound`."""
+    """Row i is the i-th node solved. Its children are the slots 2i (no) and 2i + 1 (yes) of `open_bound`.
+
+    The bound does not depend on `prices`, which are kept for the children to start from.
+    """
 
     slot: Array
     split: Split
@@ -55,15 +58,10 @@ def new_tree(capacity: int, prices: Array) -> Tree:
     )
 
 
-def next_node(tree: Tree) -> tuple[Array, Array, Array]:
-    """The open node with the highest bound: its slot, that bound, and its parent's prices."""
+def next_node(tree: Tree) -> tuple[Array, Array]:
+    """The open node with the highest bound: its slot, and its parent's prices."""
     best = jax.lax.argmax(tree.open_bound, 0, jnp.int32)
-    is_root = tree.size == 0
-    return (
-        jnp.where(is_root, _ROOT, best),
-        jnp.where(is_root, jnp.inf, tree.open_bound[best]),
-        tree.prices[best // 2],
-    )
+    return jnp.where(tree.size == 0, _ROOT, best), tree.prices[best // 2]
 
 
 def restrictions(tree: Tree, slot: Array, sources: int, subcarriers: int) -> tuple[Array, RelayRange]:
@@ -92,15 +90,19 @@ def retries(tree: Tree, slot: Array) -> Array:
     return jnp.where(is_retry, tree.split.threshold[slot // 2], 0)
 
 
-def split_or_retry(split: Split, can_split: Array, tried: Array) -> tuple[Split, Array]:
-    """What to do with a node whose gap is open, and whether there is anything to do."""
+def split_or_retry(split: Split, can_split: Array, tried: Array) -> Split:
+    """`split`, or else the single child that tries the node again."""
     retry = Split(split.subcarrier, jnp.int32(_RETRY), tried + 1)
-    chosen = jax.tree.map(lambda one, other: jnp.where(can_split, one, other), split, retry)
-    return chosen, can_split | (tried < MAX_RETRIES)
+    return jax.tree.map(lambda one, other: jnp.where(can_split, one, other), split, retry)
 
 
-def add_node(tree: Tree, slot: Array, bound: Array, prices: Array, split: Split, branch: Array) -> Tree:
-    """Record the solved node at `slot`, and open its children if `branch`."""
+def add_node(tree: Tree, slot: Array, bound: Array, prices: Array, split: Split, cutoff: Array) -> Tree:
+    """Record the solved node at `slot`. If its bound is above `cutoff`, its children are opened with it.
+
+    Otherwise the node is closed, and its bound still counts in the tree's. So any cutoff is safe.
+    """
+    bound = tighter(jnp.where(slot == _ROOT, jnp.inf, tree.open_bound[slot]), bound)
+    branch = (bound > cutoff) & (tree.size < tree.slot.size)
     rows = jnp.arange(tree.slot.size, dtype=jnp.int32) == tree.size
     slots = jnp.arange(tree.open_bound.size, dtype=jnp.int32)
     children = (slots // 2 == tree.size) & ((split.source != _RETRY) | (slots % 2 == 0))

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+#: Added to a divisor that can be 0. Float32 holds it, and it is far below any value that matters.
+TINY = 1e-30
 _FEW_ROWS = 8
 
 

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.bound.bids import RelayRange, fixed_market, open_market
-from marc_jax.bound.lagrangian import MARGIN
+from marc_jax.bound.bids import RelayRange, all_sources, owners_only
+from marc_jax.bound.margin import margin_of, proves
 from marc_jax.bound.tree import (
-    MAX_RETRIES,
     Tree,
     add_node,
     new_tree,
@@ -33,6 +32,17 @@ from marc_jax.search.recovery import Powers
 _PRECISION = {"float32": 1 / 16, "float64": 1 / 512}
 #: A mean worth of the budgets, in nats, below which the SNR counts as low.
 _LOW_SNR_WORTH = 0.4
+#: A search can settle at a kink where its powers miss the budgets. Its node is then tried this often again,
+#: and retry r divides the precision by 1 + r times this, so that it does not stop in the same place.
+_MAX_RETRIES, _RETRY_SHARPENING = 3, 3
+#: A search cannot resolve D to fewer epsilons than this.
+_FINEST_EPS = 8
+#: Equal powers are a fallback without prices. So marked down, they yield to a search that only ties them.
+_FALLBACK_MARKDOWN = 0.999
+#: Nodes are closed this many margins inside the tolerance, which `proves` then confirms with room to spare.
+_CLEARANCE_MARGINS = 1 / 4
+#: A gap of fewer margins than this cannot be proven, so no node is split for one.
+_LEAST_GAP_MARGINS = 2
 
 
 class Progress(NamedTuple):
@@ -61,9 +71,9 @@ class BranchAndBound(Kernel):
 
     def first_tree(self, protocol: Protocol, problem: Scaled) -> Tree:
         fixed = problem.owner is not None
-        market = fixed_market(assign(problem), None) if fixed else open_market(problem, None, None)
-        nodes = min(1 + MAX_RETRIES, self.max_nodes) if fixed and protocol.is_concave else self.max_nodes
-        return new_tree(nodes, first_prices(protocol, market))
+        bidders = owners_only(assign(problem), None) if fixed else all_sources(problem, None, None)
+        nodes = min(1 + _MAX_RETRIES, self.max_nodes) if fixed and protocol.is_concave else self.max_nodes
+        return new_tree(nodes, first_prices(protocol, bidders))
 
     def start(self, protocol: Protocol, problem: Scaled, history: bool) -> Progress:
         tree = self.first_tree(protocol, problem)
@@ -73,45 +83,47 @@ class BranchAndBound(Kernel):
         links = assign(problem, owner)
         p, q = equal_powers(protocol, links)
         objective = links.objective(protocol, p, q)
-        # Equal powers are a fallback without prices. Marked down, they yield to a search that only ties them.
-        best = Powers(p, q, objective * (0.999 * (1 - self.tolerance) ** 2), tree.prices[0])
+        best = Powers(p, q, objective * (_FALLBACK_MARKDOWN * (1 - self.tolerance) ** 2), tree.prices[0])
         trace = new_history(history, tree.slot.size, objective)
         # Where no subcarrier can carry anything, the empty tree's bound of 0 is exact.
         return Progress(tree, owner, best, jnp.int32(0), trace, best.objective == 0)
 
     def advance(self, protocol: Protocol, problem: Scaled, state: Progress) -> Progress:
         """Solve the most promising node, and split it if it may still hold a better allocation."""
-        slot, inherited, prices = next_node(state.tree)
+        slot, prices = next_node(state.tree)
         allowed, relay_range = restrictions(state.tree, slot, *problem.a.shape)
         limits = None if protocol.is_concave else _within_budget(relay_range, state.tree.prices[0])
         to_beat, tried = state.best.objective, retries(state.tree, slot)
         node = Node(allowed, limits, prices, state.tree.size, tried, to_beat, self.good_enough(to_beat))
-        # A search can settle at a kink where its powers miss the budgets. Each retry asks for more.
-        precision = jnp.maximum(
-            self.tolerance * _PRECISION[prices.dtype.name] / (1 + 3 * tried),
-            8 * float(jnp.finfo(prices.dtype).eps),
-        )
-        verdict, powers, steps = solve_node(protocol, problem, node, precision)
+        verdict, powers, steps = solve_node(protocol, problem, node, self._precision(tried))
 
         better = powers.objective > to_beat
         owner, best = jax.tree.map(
             lambda new, old: jnp.where(better, new, old), (verdict.owner, powers), (state.owner, state.best)
         )
-        bound, cutoff = jnp.minimum(verdict.bound, inherited), self.good_enough(best.objective)
-        split, can_go_on = split_or_retry(verdict.split, verdict.can_split, tried)
-        tree = add_node(state.tree, slot, bound, verdict.prices, split, can_go_on & (bound > cutoff))
+        cutoff = self.good_enough(best.objective)
+        split = split_or_retry(verdict.split, verdict.can_split, tried)
+        can_go_on = verdict.can_split | (tried < _MAX_RETRIES)
+        branch_above = jnp.where(can_go_on, cutoff, jnp.inf)
+        tree = add_node(state.tree, slot, verdict.bound, verdict.prices, split, branch_above)
         done = (tree.open_bound.max() <= cutoff) | (tree.size >= tree.slot.size)
         history = record(state.history, tree.size, best.objective)
         return Progress(tree, owner, best, state.price_steps + steps, history, done)
 
+    def _precision(self, tried: Array) -> Array:
+        """The tolerance of one price search."""
+        precision = self.tolerance * _PRECISION[tried.dtype.name] / (1 + _RETRY_SHARPENING * tried)
+        return jnp.maximum(precision, _FINEST_EPS * float(jnp.finfo(tried.dtype).eps))
+
     def good_enough(self, objective: Array) -> Array:
-        """The bound at or below which a node is closed. It stays clear of the tolerance by rounding."""
-        margin = MARGIN[objective.dtype.name]
-        return objective / (1 - max(self.tolerance - margin / 4, 2 * margin))
+        """The bound at or below which a node is closed."""
+        margin = margin_of(objective)
+        gap = max(self.tolerance - _CLEARANCE_MARGINS * margin, _LEAST_GAP_MARGINS * margin)
+        return objective / (1 - gap)
 
     def outcome(self, state: Progress, bound: Array, iterations: Array, history: Array | None) -> Outcome:
         best = state.best
-        converged = best.objective >= (1 - self.tolerance + MARGIN[bound.dtype.name] / 8) * bound
+        converged = proves(best.objective, bound, self.tolerance)
         return Outcome(
             state.owner, best.p, best.q, converged, iterations, history, bound, best.prices, state.price_steps
         )
@@ -125,6 +137,5 @@ def _within_budget(relay_range: RelayRange, prices: Array) -> RelayRange:
 
     At low SNR the relay-on peak lies far beyond the budget, and the cap tightens the bound a great deal.
     """
-    low, high = relay_range
-    worthwhile = (low > 0) | (prices.mean() * low.size < _LOW_SNR_WORTH)
-    return RelayRange(low, jnp.where(worthwhile, jnp.minimum(high, jnp.maximum(low, low.size)), high))
+    is_low_snr = prices.mean() * relay_range.low.size < _LOW_SNR_WORTH
+    return relay_range.within_budget((relay_range.low > 0) | is_low_snr)

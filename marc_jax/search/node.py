@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.bound.bids import Market, RelayRange, fixed_market, open_market
-from marc_jax.bound.counting import certify, counting_pays
+from marc_jax.bound.bids import Bidders, RelayRange, all_sources, owners_only
+from marc_jax.bound.counting import counting_bound
+from marc_jax.bound.lagrangian import tighter
 from marc_jax.bound.tree import Split
 from marc_jax.model.owners import assign
 from marc_jax.model.protocols import Protocol
@@ -18,9 +19,15 @@ from marc_jax.search.prices import Found, blank_result, search_prices
 from marc_jax.search.recovery import Powers, recover_powers
 from marc_jax.search.rounding import Suggestion, round_owners
 from marc_jax.search.splitting import choose_split
-from marc_jax.search.terms import negotiate
+from marc_jax.search.terms import choose_terms, counting_pays
 
-_FIRST_WARMTH = 0.1
+#: The root's first temperature, over the mean payment for a subcarrier: smooth enough for a rough guess.
+_ROOT_TEMPERATURE = 0.1
+#: A split or a rounding shifts the prices by about one subcarrier's part in N. A search that starts from an
+#: earlier one's prices therefore starts at this relative temperature, over N.
+_RESTART_TEMPERATURE = 0.5
+#: If the first retry failed too, retry r takes another path: it starts colder by 1 + r to this power.
+_RETRY_COOLING_POWER = 4
 
 
 class Node(NamedTuple):
@@ -50,61 +57,68 @@ def solve_node(
 
     Powers from a search that was cut off have the objective -inf.
     """
-    sources, subcarriers = problem.a.shape
-    # A split or a rounding shifts the prices by about one subcarrier's part in N.
-    restart = jnp.asarray(min(_FIRST_WARMTH, 0.5 / subcarriers), problem.a.dtype)
-    # If the first retry failed too, the next ones take another path.
-    restart /= jnp.where(node.retries < 2, 1, (1 + node.retries) ** 4)
-    is_root = node.number == 0
-    warmth = jnp.where(is_root, _FIRST_WARMTH, restart)
+    temperatures = _first_temperatures(node, problem.c.size)
     if problem.owner is not None:
         links = assign(problem)
-        market = fixed_market(links, node.relay_range)
-        found = search_prices(protocol, market, node.prices, warmth, precision, node.cutoff)
-        verdict = Verdict(found.bound, found.prices, *choose_split(protocol, market, found), links.owner)
+        bidders = owners_only(links, node.relay_range)
+        found = search_prices(protocol, bidders, node.prices, temperatures[0], precision, node.cutoff)
+        verdict = Verdict(found.bound, found.prices, *choose_split(protocol, bidders, found), links.owner)
         steps = found.steps
     else:
-        market = open_market(problem, node.allowed, node.relay_range)
-
-        # One search bounds the node, and a second prices its rounding. As one loop, they compile once.
-        def search(turn: Array, last: tuple[Verdict, Found, Array]) -> tuple[Verdict, Found, Array]:
-            verdict, _, steps = last
-            first = turn == 0
-            allowed = jnp.where(first, node.allowed, ownership(verdict.owner, sources))
-            # A rounding that is better by less than the tolerance may still close the gap.
-            cutoff = jnp.where(first, node.cutoff, jnp.where(verdict.bound > node.cutoff, node.best, jnp.inf))
-            start = verdict.prices, jnp.where(first, warmth, restart)
-            found = search_prices(protocol, market._replace(allowed=allowed), *start, precision, cutoff)
-            judged = jax.lax.cond(first, lambda: _judge(protocol, market, found, node), lambda: verdict)
-            return judged, found, steps + found.steps
-
-        blank = blank_result(protocol, market, node.prices)
-        no_split = Split(blank.steps, blank.steps, blank.bound)
-        unsolved = Verdict(blank.bound, node.prices, no_split, is_root, node.allowed[0].astype(jnp.int32))
-        verdict, found, steps = jax.lax.fori_loop(
-            jnp.int32(0), jnp.int32(2), search, (unsolved, blank, blank.steps)
-        )
+        bidders = all_sources(problem, node.allowed, node.relay_range)
+        verdict, found, steps = _bound_then_price_owners(protocol, bidders, node, temperatures, precision)
         links = assign(problem, verdict.owner)
 
-    powers = recover_powers(protocol, links, market, found)
+    powers = recover_powers(protocol, links, bidders, found)
     finished = (verdict.bound > node.cutoff) & (found.bound > node.best)
     return verdict, powers._replace(objective=jnp.where(finished, powers.objective, -jnp.inf)), steps
 
 
-def _judge(protocol: Protocol, market: Market, found: Found, node: Node) -> Verdict:
-    split, can_split = choose_split(protocol, market, found)
+def _first_temperatures(node: Node, subcarriers: int) -> tuple[Array, Array]:
+    """The relative temperatures that start the node's own search, and the one for its rounded owners."""
+    restart = jnp.asarray(min(_ROOT_TEMPERATURE, _RESTART_TEMPERATURE / subcarriers), node.prices.dtype)
+    restart /= jnp.where(node.retries < 2, 1, (1 + node.retries) ** _RETRY_COOLING_POWER)
+    return jnp.where(node.number == 0, _ROOT_TEMPERATURE, restart), restart
+
+
+def _bound_then_price_owners(
+    protocol: Protocol, bidders: Bidders, node: Node, temperatures: tuple[Array, Array], precision: Array
+) -> tuple[Verdict, Found, Array]:
+    """One search bounds the node, and a second prices its rounding. As one loop, they compile once."""
+
+    def search(turn: Array, last: tuple[Verdict, Found, Array]) -> tuple[Verdict, Found, Array]:
+        verdict, _, steps = last
+        first = turn == 0
+        allowed = jnp.where(first, node.allowed, ownership(verdict.owner, len(node.allowed)))
+        # A rounding that is better by less than the tolerance may still close the gap.
+        cutoff = jnp.where(first, node.cutoff, jnp.where(verdict.bound > node.cutoff, node.best, jnp.inf))
+        start = verdict.prices, jnp.where(first, *temperatures)
+        found = search_prices(protocol, bidders._replace(allowed=allowed), *start, precision, cutoff)
+        judged = jax.lax.cond(first, lambda: _judge(protocol, bidders, found, node), lambda: verdict)
+        return judged, found, steps + found.steps
+
+    blank = blank_result(protocol, bidders, node.prices)
+    no_split = Split(blank.steps, blank.steps, blank.bound)
+    unsolved = Verdict(
+        blank.bound, node.prices, no_split, node.number == 0, node.allowed[0].astype(jnp.int32)
+    )
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), search, (unsolved, blank, blank.steps))
+
+
+def _judge(protocol: Protocol, bidders: Bidders, found: Found, node: Node) -> Verdict:
+    """From the node's prices to its split, the lower of its two bounds, and its owners."""
+    split, can_split = choose_split(protocol, bidders, found)
     bound, suggestion = found.bound, None
-    if counting_pays(protocol, *market.a.shape):
+    if counting_pays(protocol, *bidders.a.shape):
 
         def count() -> tuple[Array, Array]:
-            terms, owner = negotiate(market, found)
-            return certify(protocol, market, terms), owner
+            terms, owner = choose_terms(bidders, found)
+            return counting_bound(protocol, bidders, terms), owner
 
         is_open = bound > node.cutoff
         skipped = bound, node.allowed[0].astype(jnp.int32)
         counted, owner = jax.lax.cond(in_any_lane(is_open), count, lambda: skipped)
-        # Written so that a NaN is discarded.
-        bound = jnp.where(is_open & (counted < bound), counted, bound)
+        bound = jnp.where(is_open, tighter(bound, counted), bound)
         # Neither start of the rounding is always the better, so nodes take turns.
         suggestion = Suggestion(owner, can_split & (node.number % 2 == 1))
-    return Verdict(bound, found.prices, split, can_split, round_owners(market, found, suggestion))
+    return Verdict(bound, found.prices, split, can_split, round_owners(bidders, found, suggestion))

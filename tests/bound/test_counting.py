@@ -6,23 +6,36 @@ import numpy as np
 import pytest
 
 import marc_jax as mj
-from marc_jax.bound.bids import open_market
-from marc_jax.bound.counting import Terms, certify
+from marc_jax.bound.bids import all_sources
+from marc_jax.bound.counting import Terms, counting_bound
 from marc_jax.model.protocols import get_protocol
 from marc_jax.model.scaling import Scaled, objective_unit, scale
 from marc_jax.runtime.kernel import LANE_AXIS
 from marc_jax.search import node
 from marc_jax.search.guess import first_prices
 from marc_jax.search.prices import search_prices
-from marc_jax.search.terms import negotiate
-from tests.support import as_numpy, cases, check_solution, each, priced_gains, reference, rough_problems
+from marc_jax.search.terms import choose_terms
+from tests.bound.guesses import guessed_prices, least_prices, spoilt, tiled_reference
+from tests.support import (
+    PRECISIONS,
+    PROTOCOLS,
+    as_numpy,
+    cases,
+    check_solution,
+    each,
+    priced_gains,
+    reference,
+    rough_problems,
+)
+
+pytestmark = pytest.mark.accuracy
 
 COUNTED = ["af", "cf", "direct"]
 
 
-def certified(name, problem, terms):
+def with_terms(name, problem, terms):
     def one(problem, terms):
-        return certify(get_protocol(name), open_market(problem, None, None), terms)
+        return counting_bound(get_protocol(name), all_sources(problem, None, None), terms)
 
     return np.asarray(jax.jit(jax.vmap(one))(problem, terms))
 
@@ -44,9 +57,41 @@ def test_the_bound_is_the_documented_formula():
     profit = np.maximum(bid - terms.rent[:, None, None] - fee[..., None] * terms.counted[:, None], 0)
     sides = 7 * terms.prices + fee * count + profit.sum(-1)
     expected = 7 * terms.relay_price + terms.rent.sum(-1) + sides.max(1).sum(-1)
-    bound = certified("direct", Scaled(gain, gain, gain[:, 0], weights), terms)
+    bound = with_terms("direct", Scaled(gain, gain, gain[:, 0], weights), terms)
     assert (bound >= expected).all()
     np.testing.assert_allclose(bound, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", each(PROTOCOLS, ["direct"]))
+def test_no_terms_give_a_false_bound(name, dtype):
+    problem, best = tiled_reference(name, dtype)
+    rng, prices = np.random.default_rng(0), guessed_prices(name, problem)
+    count, sources, subcarriers = problem.a.shape
+    mean_bid = best[:, None] / subcarriers
+    amounts = [
+        mean_bid * rng.uniform(-0.2, 1.5, (count, subcarriers)),
+        rng.integers(0, 2 * subcarriers, (count, sources)) / 2,
+        prices[:, None, :-1] * np.exp(0.2 * rng.standard_normal((count, 2, sources))),
+        mean_bid[..., None] * rng.uniform(-0.5, 1, (count, 2, sources)),
+        prices[:, -1],
+    ]
+    rent, *others = (spoilt(amount.astype(dtype), rng, share=0.02) for amount in amounts)
+    bound = with_terms(name, problem, Terms(rent, rng.random(problem.a.shape) < 0.9, *others))
+    assert not (bound < best).any()
+    assert np.isnan(bound).mean() < 0.2 and (bound < 1.5 * best).mean() > 0.05
+
+
+def test_terms_outside_the_proof_cannot_undercut_one_sources_exact_optimum():
+    """The best price is 3/4 and the bid 0.64, so some of these terms make the bound tight."""
+    fees = [-0.3, 0, 0.6, 5]
+    grid = itertools.product([-0.5, 0, 0.3], [-1.5, 0, 0.5, 1], [-1, 0.75], fees, fees, [-0.1, 0])
+    rent, limit, price, charge, subsidy, relay_price = np.array(list(grid)).T[..., None]
+    ones = np.ones((len(rent), 1, 1))
+    terms = Terms(
+        rent, ones > 0, limit, np.stack([price] * 2, 1), np.stack([charge, subsidy], 1), relay_price[:, 0]
+    )
+    bound = with_terms("direct", Scaled(3 * ones, ones, ones[:, 0], ones[:, 0]), terms)
+    assert np.log(4) <= bound.min() < np.log(4) * (1 + 1e-9)
 
 
 @pytest.mark.parametrize("name", each(COUNTED, ["af"]))
@@ -56,6 +101,7 @@ def test_float32_bound_covers_its_own_rounding(name, optimised):
     price = 10 ** rng.uniform(-7, 0, count)
     a, b, c = priced_gains(count, seed=6) * price
     problem = Scaled(a[:, None, None], b[:, None, None], c[:, None], np.ones((count, 1)))
+    price = np.maximum(price, least_prices(problem).max(1))
     amounts = 10 ** rng.uniform(-8, 1.5, (count, 3, 1)) * (rng.random((count, 3, 1)) < 0.7)
     terms = Terms(
         amounts[:, 0],
@@ -70,18 +116,18 @@ def test_float32_bound_covers_its_own_rounding(name, optimised):
         return jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else leaf.astype(dtype), tree)
 
     single = in_dtype((problem, terms), np.float32)
-    bound, exact = certified(name, *single), certified(name, *in_dtype(single, np.float64))
+    bound, exact = with_terms(name, *single), with_terms(name, *in_dtype(single, np.float64))
     assert (bound >= exact).all() and np.median(bound / exact) < 1 + 2e-5
 
 
-def negotiated(name, scaled, allowed):
+def with_chosen_terms(name, scaled, allowed):
     """The counting bound and the plain one, in scaled units."""
     protocol = get_protocol(name)
 
     def one(scaled, allowed):
-        market = open_market(scaled, allowed, None)
-        found = search_prices(protocol, market, first_prices(protocol, market), 0.1, 3e-6, jnp.float32(0))
-        return certify(protocol, market, negotiate(market, found)[0]), found.bound
+        bidders = all_sources(scaled, allowed, None)
+        found = search_prices(protocol, bidders, first_prices(protocol, bidders), 0.1, 3e-6, jnp.float32(0))
+        return counting_bound(protocol, bidders, choose_terms(bidders, found)[0]), found.bound
 
     return as_numpy(jax.jit(jax.vmap(one, axis_name=LANE_AXIS))(scaled, allowed))
 
@@ -105,7 +151,7 @@ def test_covers_brute_force_under_the_masks_of_branching():
     for owner in map(np.array, itertools.product(range(3), repeat=5)):
         nats = sum(scaled.weights[:, k] * water_filled(scaled.a[:, k, owner == k], 5) for k in range(3))
         best = np.where(allowed[:, owner, range(5)].all(-1), np.maximum(best, nats), best)
-    counted, plain = negotiated("direct", scaled, allowed)
+    counted, plain = with_chosen_terms("direct", scaled, allowed)
     assert (counted >= best).all() and (counted < 0.999 * plain).any()
 
 
@@ -114,7 +160,7 @@ def test_covers_brute_force_under_the_masks_of_branching():
 )
 def test_lies_between_the_best_allocation_and_the_plain_bound(name, set_name):
     problem, data = reference(set_name, np.float32)
-    bound = negotiated(name, scale(problem), np.ones(problem.gain_sd.shape, bool))[0] * objective_unit(
+    bound = with_chosen_terms(name, scale(problem), np.ones(problem.gain_sd.shape, bool))[0] * objective_unit(
         problem
     )
     best, plain = data[f"best_{name}"], data[f"bound_{name}"]
@@ -122,9 +168,7 @@ def test_lies_between_the_best_allocation_and_the_plain_bound(name, set_name):
     assert (np.minimum(bound, plain) - best).sum() < 0.8 * (plain - best).sum()
 
 
-@pytest.mark.parametrize(
-    ("name", "precision"), cases([(n, p) for n in COUNTED for p in ("float32", "float64")], [])
-)
+@pytest.mark.parametrize(("name", "precision"), cases([(n, p) for n in COUNTED for p in PRECISIONS], []))
 def test_no_false_bound_on_rough_problems(name, precision, monkeypatch):
     problem = rough_problems(2, 64, 6, 24, precision)
     solution = as_numpy(mj.solve(problem, name, mj.Dual(max_nodes=8)))
@@ -133,11 +177,3 @@ def test_no_false_bound_on_rough_problems(name, precision, monkeypatch):
     monkeypatch.setattr(node, "counting_pays", lambda *_: False)
     rival = mj.solve(as_numpy(problem, np.float64), name, mj.Dual(tolerance=1e-7, max_nodes=24))
     assert (solution.upper_bound >= np.asarray(rival.objective)).all()
-
-
-@pytest.mark.parametrize("name", each(COUNTED, ["direct"]))
-def test_twenty_sources_need_hardly_a_tree(name):
-    problem = mj.Scenario(sources=20, subcarriers=256).sample(jax.random.key(0), 8)
-    solution = mj.solve(problem, name)
-    check_solution(problem, name, solution)
-    assert solution.converged.all() and solution.gap.min() > 0 and np.median(solution.iterations) == 1

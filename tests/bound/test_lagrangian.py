@@ -3,23 +3,44 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from marc_jax.bound.bids import RelayRange, bids, open_market
-from marc_jax.bound.lagrangian import hold_auction, summarise
+from marc_jax.bound.bids import RelayRange, all_sources, bids
+from marc_jax.bound.lagrangian import lagrangian_bound, tighter
 from marc_jax.model.protocols import get_protocol
 from marc_jax.model.scaling import Scaled
 from marc_jax.runtime.kernel import LANE_AXIS
-from tests.support import each, effective_snr, priced_gains
+from tests.bound.guesses import guessed_prices, least_prices, spoilt, tiled_reference
+from tests.support import PROTOCOLS, each, effective_snr, priced_gains
+
+pytestmark = pytest.mark.accuracy
 
 
-def point_at(protocol):
-    def one(problem, prices, ends, temperature):
-        market = open_market(problem, None, None if protocol.is_concave else RelayRange(*ends))
-        return summarise(market, hold_auction(protocol, market, prices, temperature), prices, temperature)
+def bound_and_value(name, problem, prices, ends=None):
+    """The bound, and D without any allowance."""
+    protocol = get_protocol(name)
 
-    return jax.jit(jax.vmap(one, axis_name=LANE_AXIS))
+    def one(problem, prices, ends):
+        bidders = all_sources(problem, None, None if protocol.is_concave or not ends else RelayRange(*ends))
+        bound, modes = lagrangian_bound(protocol, bidders, prices)
+        highest = jnp.stack([mode.value for mode in modes]).max((0, 1))
+        return bound, highest.sum() + highest.size * prices.sum()
+
+    return map(np.asarray, jax.jit(jax.vmap(one, axis_name=LANE_AXIS))(problem, prices, ends))
 
 
-@pytest.mark.parametrize("name", each(["af", "ndf", "cf"], ["af"]))
+@pytest.mark.parametrize("name", each(PROTOCOLS, ["ndf"]))
+def test_no_prices_give_a_false_bound(name, dtype):
+    problem, best = tiled_reference(name, dtype)
+    prices = spoilt(guessed_prices(name, problem), np.random.default_rng(0))
+    bound, _ = bound_and_value(name, problem, prices)
+    assert not (bound < best).any()
+    assert np.isnan(bound).mean() < 0.2 and (bound < 1.1 * best).mean() > 0.05
+
+
+def test_a_nan_never_replaces_a_bound():
+    np.testing.assert_array_equal(tighter(np.full(4, 2.0), np.array([1, 3, np.nan, np.inf])), [1, 2, 2, 2])
+
+
+@pytest.mark.parametrize("name", each(PROTOCOLS, ["af"]))
 def test_float32_bound_covers_its_own_rounding(name, optimised):
     """At any prices, and on one subcarrier, where no other term can hide an error."""
     count, rng = 100_000, np.random.default_rng(0)
@@ -30,11 +51,11 @@ def test_float32_bound_covers_its_own_rounding(name, optimised):
     )
     a, b, c = ratios * prices[:, [0, 0, 1]].T
     problem = Scaled(a[:, None, None], b[:, None, None], c[:, None], np.ones((count, 1)))
+    prices = np.maximum(prices, least_prices(problem))
     ends = rng.choice([0, 0, 0.5], (count, 1)), rng.choice([1, np.inf], (count, 1))
-    single = jax.tree.map(lambda x: x.astype(np.float32), (problem, prices, ends, prices[:, 0]))
-    protocol = get_protocol(name)
-    bound = np.asarray(point_at(protocol)(*single).bound)
-    exact = np.asarray(point_at(protocol)(*jax.tree.map(lambda x: x.astype(np.float64), single)).value)
+    single = jax.tree.map(lambda x: x.astype(np.float32), (problem, prices, ends))
+    bound, _ = bound_and_value(name, *single)
+    _, exact = bound_and_value(name, *jax.tree.map(lambda x: x.astype(np.float64), single))
     assert (bound >= exact).all()
     assert np.median(bound / exact) < 1 + 2e-5
 
@@ -45,8 +66,8 @@ def test_bids_within_a_relay_range_are_the_ranges_maximum(name):
     a, b, c = 10 ** rng.uniform([[-1], [0], [0]], [[1], [3], [3]], (3, count))
     low = rng.random(count) ** 2 * (rng.random(count) > 0.3)
     high = np.where(rng.random(count) > 0.3, low + rng.random(count) ** 2, np.inf)
-    market = open_market(Scaled(a[None], b[None], c, np.ones(1)), None, RelayRange(low, high))
-    one = jax.vmap(lambda prices: bids(get_protocol(name), market, prices), axis_name=LANE_AXIS)
+    bidders = all_sources(Scaled(a[None], b[None], c, np.ones(1)), None, RelayRange(low, high))
+    one = jax.vmap(lambda prices: bids(get_protocol(name), bidders, prices), axis_name=LANE_AXIS)
     modes = jax.tree.map(lambda part: np.asarray(part)[0, 0], jax.jit(one)(jnp.ones((1, 2))))
 
     x = np.linspace(0, 1, 150)[:, None, None] ** 2
@@ -55,22 +76,3 @@ def test_bids_within_a_relay_range_are_the_ranges_maximum(name):
     best = np.maximum(*(mode.value + mode.slack for mode in modes))
     assert (best >= searched - 1e-12).all() and (best <= searched + 1e-3).all()
     assert all(((mode.y >= low) & (mode.y <= high)).all() for mode in modes)
-
-
-def test_derivatives_are_those_of_the_smoothed_value():
-    rng, step = np.random.default_rng(2), 1e-5
-    problem = Scaled(
-        *(10 * rng.exponential(size=shape) for shape in [(3, 6), (3, 6), 6]), rng.uniform(0.5, 1, 3)
-    )
-    nudges = step * np.concatenate([np.zeros((1, 5)), np.eye(5), -np.eye(5)])
-    prices, temperature = 0.2 * (1 + nudges[:, :4]), 0.3 * (1 + nudges[:, 4])
-    batch = jax.tree.map(lambda x: np.broadcast_to(x, (11, *x.shape)), problem)
-    point = point_at(get_protocol("ndf"))(batch, prices, None, temperature)
-
-    def slope(values):
-        return (values[1:6] - values[6:]) / (2 * step)
-
-    np.testing.assert_allclose(point.gradient[0], slope(point.smoothed)[:4], atol=1e-7)
-    second = slope(point.gradient * 0.2 / prices)
-    np.testing.assert_allclose(point.hessian[0], second[:4], atol=1e-6)
-    np.testing.assert_allclose(point.drift[0], second[4], atol=1e-6)

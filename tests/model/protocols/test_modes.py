@@ -6,9 +6,11 @@ import jax
 import numpy as np
 import pytest
 
-from marc_jax.bound.lagrangian import MARGIN
+from marc_jax.bound.margin import MARGIN
 from marc_jax.model.protocols import get_protocol
 from tests.support import PROTOCOLS, effective_snr, priced_gains
+
+pytestmark = pytest.mark.accuracy
 
 GOLDEN = (5**0.5 - 1) / 2
 
