@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-full lint bench figures
+.PHONY: demo test test-accuracy test-full lint bench figures
 
 demo: $(VENV)/.installed
 	@mkdir -p out
@@ -11,8 +11,11 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
+test-accuracy: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal --optimised -m accuracy
+
 test-full: $(VENV)/.installed-dev
-	MARC_JAX_TEST_FULL=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal --optimised -m ""
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

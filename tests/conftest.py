@@ -4,19 +4,28 @@ import jax
 import numpy as np
 import pytest
 
-from tests.support import FULL
-
 # With 64-bit types on, precision follows the inputs, so one process tests both.
 jax.config.update("jax_enable_x64", True)
 
-# The tests' problems are small, so compiling takes far longer than solving. Unoptimised machine code
-# compiles much faster. Child processes inherit the settings.
-if not FULL:
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="run on the machine code that users get")
+
+
+def pytest_configure(config):
+    if config.getoption("optimised"):
+        return
+    # The tests' problems are small, so compiling takes far longer than solving. Unoptimised machine code
+    # compiles much faster. Child processes inherit the settings.
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     jax.config.update("jax_disable_most_optimizations", True)
     # So does XLA's older code generator, in the releases that have it.
     if jax.__version_info__ < (0, 11):
         os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}"
+
+
+def pytest_report_header(config):
+    return f"JAX {jax.__version__}, {'optimised' if config.getoption('optimised') else 'unoptimised'} code"
 
 
 @pytest.fixture

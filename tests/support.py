@@ -1,6 +1,5 @@
 """Reference problems and an independent NumPy statement of the model."""
 
-import os
 from pathlib import Path
 
 import jax
@@ -9,9 +8,8 @@ import pytest
 
 import marc_jax as mj
 
-#: Set by `make test-full`: optimised code, and every protocol, precision and size of the costly cases.
-FULL = bool(os.environ.get("MARC_JAX_TEST_FULL"))
 PROTOCOLS = ["af", "ndf", "adf", "cf", "direct"]
+PRECISIONS = ["float32", "float64"]
 REFERENCE_SETS = ["k2_n4", "k4_n4", "k2_n16", "k2_n256", "k5_n64_weighted", "k2_n32_extreme"]
 FIELDS = ["gain_sd", "gain_sr", "gain_rd", "source_budget", "relay_budget", "weights"]
 
@@ -72,11 +70,10 @@ def priced_gains(count, seed):
 
 
 def cases(everything, quick):
-    """Parameters for `everything`, of which `make test` runs `quick`: each costs a compilation of seconds."""
+    """Parameters for `everything`, marked `slow` unless in `quick`: each costs a compilation of seconds."""
     assert all(case in everything for case in quick)
-    skip = pytest.mark.skip(reason="runs in make test-full")
     return [
-        pytest.param(*case, marks=() if FULL or case in quick else skip, id="-".join(case))
+        pytest.param(*case, marks=() if case in quick else pytest.mark.slow, id="-".join(map(str, case)))
         for case in everything
     ]
 

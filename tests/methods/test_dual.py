@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import marc_jax as mj
+from tests.release.stored import check_against_releases
 from tests.support import (
-    FULL,
+    PRECISIONS,
     PROTOCOLS,
     as_numpy,
     cases,
@@ -27,14 +28,15 @@ TARGETS = {
     "k5_n64_weighted": (1e-4, 1e-3),
     "k2_n32_extreme": (1e-4, 1),
 }
-PRECISIONS = ["float32", "float64"]
 SMALL = [("af", "float32"), ("cf", "float32"), ("ndf", "float32"), ("adf", "float64"), ("direct", "float64")]
 small_cases = pytest.mark.parametrize(
     ("protocol", "precision"), cases(list(itertools.product(PROTOCOLS, PRECISIONS)), SMALL)
 )
 QUICK = [(protocol, "k2_n4", precision) for protocol, precision in SMALL]
+FEW = [(protocol, precision, 48) for protocol, precision in SMALL]
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize(
     ("protocol", "name", "precision"), cases(list(itertools.product(PROTOCOLS, TARGETS, PRECISIONS)), QUICK)
 )
@@ -51,11 +53,16 @@ def test_meets_the_reference(protocol, name, precision):
     assert solution.converged.all() or "extreme" in name
     assert (solution.price_steps >= solution.iterations).all()
     np.testing.assert_array_equal(mj.upper_bound(problem, protocol), bound)
+    check_against_releases(solution, "dual", protocol, name)
 
 
-@small_cases
-def test_rough_problems_give_no_false_bound(protocol, precision):
-    problem = rough_problems(0, 512 if FULL else 48, 2, 4, precision)
+@pytest.mark.accuracy
+@pytest.mark.parametrize(
+    ("protocol", "precision", "count"),
+    cases([*itertools.product(PROTOCOLS, PRECISIONS, [512]), *FEW], FEW),
+)
+def test_rough_problems_give_no_false_bound(protocol, precision, count):
+    problem = rough_problems(0, count, 2, 4, precision)
     solution = as_numpy(mj.solve(problem, protocol))
     check_solution(problem, protocol, solution)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution))
@@ -118,25 +125,24 @@ def test_nothing_to_send_gives_zero_with_proof():
     assert solution.converged.all()
 
 
+RIVALS = ["random+equal", "greedy+separate", "hungarian+joint", "gradient", "exhaustive"]
+
+
 @pytest.mark.parametrize(
-    ("protocol", "size", "precision"),
+    ("protocol", "size", "method"),
     cases(
-        list(itertools.product(PROTOCOLS, ["1x1", "1x5", "3x1", "5x3"], ["float32"])),
-        [("direct", "3x1", "float32")],
+        list(itertools.product(PROTOCOLS, ["1x1", "1x5", "3x1", "5x3"], RIVALS)),
+        [("direct", "3x1", method) for method in RIVALS[:2]],
     ),
 )
-def test_odd_sizes_agree_with_every_method(protocol, size, precision):
-    problem = rough_problems(1, 64, *map(int, size.split("x")), precision)
+def test_odd_sizes_agree_with_every_method(protocol, size, method):
+    problem = rough_problems(1, 64, *map(int, size.split("x")), np.float32)
     solution = mj.solve(problem, protocol)
     check_solution(problem, protocol, solution)
-    methods = ["random+equal", "greedy+separate"] + ["hungarian+joint", "gradient", "exhaustive"] * FULL
-    for method in methods:
-        rival = mj.solve(problem, protocol, method, key=jax.random.key(0))
-        check_solution(problem, protocol, rival)
-        assert (solution.upper_bound >= rival.objective).all()
-        assert (
-            shortfall(solution, np.asarray(rival.objective))[np.asarray(solution.converged)] <= 5.1e-5
-        ).all()
+    rival = mj.solve(problem, protocol, method, key=jax.random.key(0))
+    check_solution(problem, protocol, rival)
+    assert (solution.upper_bound >= rival.objective).all()
+    assert (shortfall(solution, np.asarray(rival.objective))[np.asarray(solution.converged)] <= 5.1e-5).all()
 
 
 @pytest.mark.parametrize(

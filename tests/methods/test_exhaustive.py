@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 import marc_jax as mj
-from tests.support import PROTOCOLS, cases, check_solution, reference, shortfall
+from tests.support import PRECISIONS, PROTOCOLS, cases, check_solution, reference, shortfall
 
-EVERY = list(itertools.product(PROTOCOLS, ["k2_n4", "k4_n4"], ["float32", "float64"]))
+EVERY = list(itertools.product(PROTOCOLS, ["k2_n4", "k4_n4"], PRECISIONS))
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize(("protocol", "name", "precision"), cases(EVERY, [("ndf", "k2_n4", "float32")]))
 def test_finds_the_best_assignment_of_every_realisation(protocol, name, precision):
     problem, data = reference(name, precision)

@@ -8,7 +8,7 @@ import pytest
 import marc_jax as mj
 from marc_jax.methods.gradient import Gradient
 from marc_jax.solve import solve
-from tests.support import cases, check_solution, each, reference
+from tests.support import PRECISIONS, cases, check_solution, each, reference
 
 
 def loss(solution, best):
@@ -16,9 +16,10 @@ def loss(solution, best):
 
 
 ALLOWED_LOSS = {"af": 0.005, "cf": 0.005, "ndf": 0.02}
-EVERY = list(itertools.product(ALLOWED_LOSS, ["float32", "float64"]))
+EVERY = list(itertools.product(ALLOWED_LOSS, PRECISIONS))
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize(("protocol", "precision"), cases(EVERY, [("af", "float32"), ("ndf", "float32")]))
 def test_close_to_the_best_assignment(protocol, precision):
     problem, data = reference("k2_n4", precision)
@@ -29,6 +30,7 @@ def test_close_to_the_best_assignment(protocol, precision):
     assert (solution.objective <= data[f"bound_{protocol}"] * (1 + 1e-6)).all()
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("protocol", each(["af", "adf"], ["af"]))
 def test_every_extreme_realisation(protocol):
     allowed = {"af": 0.01, "adf": 0.08}[protocol]

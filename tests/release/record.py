@@ -23,7 +23,7 @@ import numpy as np
 import marc_jax as mj
 from marc_jax.sweep import SweepConfig, run_sweep
 from tests.release import interface
-from tests.support import FIELDS, PROTOCOLS, REFERENCE_SETS, reference
+from tests.support import FIELDS, PRECISIONS, PROTOCOLS, REFERENCE_SETS, reference
 
 #: Between them they set every field.
 SCENARIOS = {
@@ -119,7 +119,7 @@ def plain(value):
 
 def record_draws(folder):
     draws = {}
-    for (name, fields), precision in itertools.product(SCENARIOS.items(), ["float32", "float64"]):
+    for (name, fields), precision in itertools.product(SCENARIOS.items(), PRECISIONS):
         problem = mj.Scenario(**fields).sample(jax.random.key(7), 3, start=1000, dtype=precision)
         draws |= {f"{name} {precision} {field}": getattr(problem, field) for field in FIELDS}
     problem = mj.Scenario(sources=5, subcarriers=16).sample(jax.random.key(7), 3)
@@ -146,7 +146,7 @@ def record_sweep(folder):
 def record_optima(folder):
     """The objective and the bound of each method that proves one, on the reference sets."""
     optima = {}
-    for protocol, name, precision in itertools.product(PROTOCOLS, REFERENCE_SETS, ["float32", "float64"]):
+    for protocol, name, precision in itertools.product(PROTOCOLS, REFERENCE_SETS, PRECISIONS):
         problem, data = reference(name, precision)
         methods = {
             "dual": functools.partial(mj.solve, problem, protocol),

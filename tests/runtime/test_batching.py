@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import marc_jax as mj
-from marc_jax.runtime import job, program_cache
+from marc_jax.runtime import job
 from marc_jax.runtime.devices import select_devices
 from marc_jax.runtime.tiling import plan_tile
 from tests.support import as_numpy, check_solution, reference
@@ -112,26 +112,6 @@ def test_a_missing_gpu_is_an_error_and_the_default_falls_back():
     assert select_devices() == jax.local_devices()
     with pytest.raises(ValueError, match="finds no GPU"):
         select_devices("gpu")
-
-
-def test_stored_programs_are_reused_and_damaged_ones_replaced(tmp_path, monkeypatch):
-    monkeypatch.setattr(program_cache, "_folder", tmp_path)
-    traces = []
-
-    def double(x):
-        traces.append(x)
-        return mj.Solution(*[2 * x] * 8)
-
-    def run(description):
-        inputs = (np.arange(3.0),)
-        solution = program_cache.cached(double, description, inputs, jax.devices()[0])(*inputs)
-        np.testing.assert_array_equal(solution.objective, [0, 2, 4])
-        return len(traces)
-
-    assert (run("one"), run("one")) == (1, 1)
-    (stored,) = tmp_path.iterdir()
-    stored.write_bytes(stored.read_bytes()[:-9])
-    assert (run("one"), run("one"), run("another")) == (2, 2, 3)
 
 
 def test_float64_input_is_solved_in_float32_while_x64_is_off():

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import marc_jax as mj
-from tests.support import PROTOCOLS, REFERENCE_SETS, cases, check_solution, reference, shortfall
+from tests.support import PRECISIONS, PROTOCOLS, REFERENCE_SETS, cases, check_solution, reference, shortfall
 
-DTYPES = ["float32", "float64"]
 QUICK = [(protocol, "k2_n32_extreme", "float32") for protocol in ("af", "ndf", "cf")] + [
     ("af", "k2_n4", "float32"),
     ("adf", "k5_n64_weighted", "float64"),
@@ -14,9 +13,10 @@ QUICK = [(protocol, "k2_n32_extreme", "float32") for protocol in ("af", "ndf", "
 ]
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize(
     ("protocol", "name", "precision"),
-    cases(list(itertools.product(PROTOCOLS, REFERENCE_SETS, DTYPES)), QUICK),
+    cases(list(itertools.product(PROTOCOLS, REFERENCE_SETS, PRECISIONS)), QUICK),
 )
 def test_reaches_the_reference_powers(protocol, name, precision):
     problem, data = reference(name, precision)
