@@ -116,6 +116,7 @@ def _fixed_relay_power(protocol: Protocol, a: Array, b: Array, C: Array) -> Mode
         return snr, rise / (1 + snr) - 1
 
     # The value is concave in x, so its tangent bounds it up to where it surely falls: nearby, or at 1.
+    # Any point right of x will do as nearby, since its slope is checked.
     snr, tangent = snr_and_tangent(x)
     nearby = 2 * x + 8 * float(jnp.finfo(x.dtype).eps)
     last = jnp.where(snr_and_tangent(nearby)[1] <= 0, nearby, 1)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.bound.bids import Bidders, bids
-from marc_jax.bound.margin import SOURCE_RUN, SUBCARRIER_RUN, margin_of
+from marc_jax.bound.margin import FEW_ROUNDINGS, SOURCE_RUN, SUBCARRIER_RUN, margin_of
 from marc_jax.model.protocols import Protocol
 from marc_jax.numerics.primitives import over_rows, row_sum
 
@@ -45,7 +45,8 @@ def counting_bound(protocol: Protocol, bidders: Bidders, terms: Terms) -> Array:
             jnp.maximum,
             jnp.stack([m.value + m.slack + margin / 2 * (abs(m.value) + m.x + m.y) for m in modes]),
         )
-        least_fee = jnp.where(terms.counted, (fee - margin / 8 * abs(fee))[:, None], 0)
+        # A large fee can cancel the rent, so the difference's rounding is covered at the fee's size.
+        least_fee = jnp.where(terms.counted, (fee - margin * FEW_ROUNDINGS * abs(fee))[:, None], 0)
         profit = jnp.maximum(bid - terms.rent - least_fee, 0)
         if bidders.allowed is not None:
             profit = jnp.where(bidders.allowed, profit, 0)

@@ -23,6 +23,12 @@ def lagrangian_bound(protocol: Protocol, bidders: Bidders, prices: Array) -> tup
     return bid_total + budget_total + margin * (jnp.abs(bid_total) + budget_total), modes
 
 
+def bound_without_prices(protocol: Protocol, bidders: Bidders) -> Array:
+    """0 if no subcarrier can carry anything, else infinite. An SNR of 0 at one power is 0 at every power."""
+    carried = (bidders.w * protocol.snr(bidders.a, bidders.b, bidders.c)).max()
+    return jnp.where(carried == 0, carried, jnp.inf)
+
+
 def tighter(bound: Array, other: Array) -> Array:
     """The lower of two bounds on the same allocations. `other` may be NaN, which proves nothing."""
     return jnp.where(other < bound, other, bound)

@@ -30,12 +30,13 @@ class Split(NamedTuple):
 class Tree(NamedTuple):
     """Row i is the i-th node solved. Its children are the slots 2i (no) and 2i + 1 (yes) of `open_bound`.
 
-    The bound does not depend on `prices`, which are kept for the children to start from.
+    `first_bound` holds until the root is solved. `prices` are only kept for the children to start from.
     """
 
     slot: Array
     split: Split
     prices: Array
+    first_bound: Array
     open_bound: Array
     closed_bound: Array
     size: Array
@@ -43,15 +44,17 @@ class Tree(NamedTuple):
     @property
     def bound(self) -> Array:
         """The leaves cover every allocation, so their largest bound holds for all."""
-        return jnp.maximum(self.closed_bound, self.open_bound.max())
+        leaves = jnp.maximum(self.closed_bound, self.open_bound.max())
+        return jnp.where(self.size == 0, self.first_bound, leaves)
 
 
-def new_tree(capacity: int, prices: Array) -> Tree:
+def new_tree(capacity: int, prices: Array, first_bound: Array) -> Tree:
     index, zeros = jnp.zeros(capacity, jnp.int32), jnp.zeros(capacity, prices.dtype)
     return Tree(
         index,
         Split(index, index, zeros),
         jnp.broadcast_to(prices, (capacity, prices.size)),
+        first_bound,
         jnp.full(2 * capacity, -jnp.inf, prices.dtype),
         zeros[0],
         jnp.int32(0),
@@ -101,7 +104,7 @@ def add_node(tree: Tree, slot: Array, bound: Array, prices: Array, split: Split,
 
     Otherwise the node is closed, and its bound still counts in the tree's. So any cutoff is safe.
     """
-    bound = tighter(jnp.where(slot == _ROOT, jnp.inf, tree.open_bound[slot]), bound)
+    bound = tighter(jnp.where(slot == _ROOT, tree.first_bound, tree.open_bound[slot]), bound)
     branch = (bound > cutoff) & (tree.size < tree.slot.size)
     rows = jnp.arange(tree.slot.size, dtype=jnp.int32) == tree.size
     slots = jnp.arange(tree.open_bound.size, dtype=jnp.int32)
@@ -111,6 +114,7 @@ def add_node(tree: Tree, slot: Array, bound: Array, prices: Array, split: Split,
         jnp.where(rows, slot, tree.slot),
         jax.tree.map(lambda new, old: jnp.where(rows, new, old), split, tree.split),
         jnp.where(rows[:, None], prices, tree.prices),
+        tree.first_bound,
         jnp.where(branch & children, bound, open_bound),
         jnp.where(branch, tree.closed_bound, jnp.maximum(tree.closed_bound, bound)),
         tree.size + 1,

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.bound.bids import RelayRange, all_sources, owners_only
-from marc_jax.bound.margin import margin_of, proves
+from marc_jax.bound.lagrangian import bound_without_prices
+from marc_jax.bound.margin import FEW_ROUNDINGS, margin_of, proves
 from marc_jax.bound.tree import (
     Tree,
     add_node,
@@ -30,18 +31,18 @@ from marc_jax.search.recovery import Powers
 
 #: The part of the tolerance left to each price search. Float64's users take finite differences.
 _PRECISION = {"float32": 1 / 16, "float64": 1 / 512}
-#: A mean worth of the budgets, in nats, below which the SNR counts as low.
+#: A subcarrier pays SNR/(1 + SNR) nats, so a mean worth of the budgets below this marks a low SNR.
 _LOW_SNR_WORTH = 0.4
 #: A search can settle at a kink where its powers miss the budgets. Its node is then tried this often again,
-#: and retry r divides the precision by 1 + r times this, so that it does not stop in the same place.
+#: and retry r asks for a precision finer by 1 + r times this, as far as the dtype allows.
 _MAX_RETRIES, _RETRY_SHARPENING = 3, 3
 #: A search cannot resolve D to fewer epsilons than this.
 _FINEST_EPS = 8
 #: Equal powers are a fallback without prices. So marked down, they yield to a search that only ties them.
 _FALLBACK_MARKDOWN = 0.999
 #: Nodes are closed this many margins inside the tolerance, which `proves` then confirms with room to spare.
-_CLEARANCE_MARGINS = 1 / 4
-#: A gap of fewer margins than this cannot be proven, so no node is split for one.
+_CLEARANCE_MARGINS = 2 * FEW_ROUNDINGS
+#: The allowances alone leave a gap of up to 1.5 margins, so no node is split for one below this many.
 _LEAST_GAP_MARGINS = 2
 
 
@@ -73,7 +74,7 @@ class BranchAndBound(Kernel):
         fixed = problem.owner is not None
         bidders = owners_only(assign(problem), None) if fixed else all_sources(problem, None, None)
         nodes = min(1 + _MAX_RETRIES, self.max_nodes) if fixed and protocol.is_concave else self.max_nodes
-        return new_tree(nodes, first_prices(protocol, bidders))
+        return new_tree(nodes, first_prices(protocol, bidders), bound_without_prices(protocol, bidders))
 
     def start(self, protocol: Protocol, problem: Scaled, history: bool) -> Progress:
         tree = self.first_tree(protocol, problem)
@@ -85,8 +86,7 @@ class BranchAndBound(Kernel):
         objective = links.objective(protocol, p, q)
         best = Powers(p, q, objective * (_FALLBACK_MARKDOWN * (1 - self.tolerance) ** 2), tree.prices[0])
         trace = new_history(history, tree.slot.size, objective)
-        # Where no subcarrier can carry anything, the empty tree's bound of 0 is exact.
-        return Progress(tree, owner, best, jnp.int32(0), trace, best.objective == 0)
+        return Progress(tree, owner, best, jnp.int32(0), trace, tree.bound == 0)
 
     def advance(self, protocol: Protocol, problem: Scaled, state: Progress) -> Progress:
         """Solve the most promising node, and split it if it may still hold a better allocation."""

@@ -15,8 +15,8 @@ COOLING = 0.25
 _LEAST_WORTH = 0.1
 #: It cools once the steps have no more than this many regrets left to gain: finer work would be redone.
 _REGRETS_LEFT = 2
-#: A damped step understates its gain. The budget's miss is added, weighted by this power of the damping's
-#: share, so that only prices which are stopped near their radius delay the cooling.
+#: A damped step understates its gain. The miss that it leaves is added, weighted by this power of the
+#: damping's share, so that only prices which are stopped near their radius delay the cooling.
 _HELD_BACK_POWER = 3
 #: The budgets may be missed by this many tolerances, which the recovery of the powers then pays in rate.
 _MISSED_TOLERANCES = 2
@@ -44,8 +44,10 @@ class Schedule(NamedTuple):
         extra_worth = self.inflation(point.temperature) * worth
         return point._replace(
             smoothed=point.smoothed + extra_worth.sum(),
+            # What the true D loses at the inflated minimum, where its curvature is about 1.
             regret=point.regret + (extra_worth * extra_worth).sum() / 2,
             gradient=point.gradient + extra_worth,
+            # The budgets shrink with the temperature, but one cooling removes no more than the extra.
             drift=point.drift + jnp.minimum(extra_worth + worth, extra_worth / (1 - COOLING)),
         )
 

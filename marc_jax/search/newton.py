@@ -11,7 +11,7 @@ from marc_jax.search.softmax import Point
 
 #: A falling price's radius, and its move, stay below 1, so that it never reaches 0.
 _MAX_FALL_RADIUS, _MAX_FALL = 0.93, 0.97
-#: A move may be this many radii long, since one price can be pulled beyond its radius by the others.
+#: A step is cut at this many radii, since the other prices can pull one beyond its radius.
 _MOVE_RADII = 2
 #: The drift is a tangent, and is followed for this many radii at most.
 _DRIFT_RADII = 0.5
@@ -43,7 +43,7 @@ def newton_step(point: Point, radius: Array, floor: Array) -> Newton:
 
 
 def newton_move(point: Point, newton: Newton, cools: Array, cooling: float) -> Array:
-    """The step, within reach. If the temperature `cools` by that factor, it aims at the colder minimum."""
+    """The step, cut to its reach and then stretched. If it `cools`, it aims at the colder minimum."""
     longest_drift = newton.radius * _DRIFT_RADII
     ahead = newton.step - (1 - cooling) * jnp.clip(newton.drift, -longest_drift, longest_drift)
     move = _within_reach(point, jnp.where(cools, ahead, newton.step), _MOVE_RADII * newton.radius)

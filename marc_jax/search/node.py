@@ -26,8 +26,9 @@ _ROOT_TEMPERATURE = 0.1
 #: A split or a rounding shifts the prices by about one subcarrier's part in N. A search that starts from an
 #: earlier one's prices therefore starts at this relative temperature, over N.
 _RESTART_TEMPERATURE = 0.5
-#: If the first retry failed too, retry r takes another path: it starts colder by 1 + r to this power.
-_RETRY_COOLING_POWER = 4
+#: The first retry carries on where the search stopped. From this one on, retry r takes another path: it
+#: starts colder by 1 + r to this power.
+_FIRST_COLD_RETRY, _RETRY_COOLING_POWER = 2, 4
 
 
 class Node(NamedTuple):
@@ -77,7 +78,7 @@ def solve_node(
 def _first_temperatures(node: Node, subcarriers: int) -> tuple[Array, Array]:
     """The relative temperatures that start the node's own search, and the one for its rounded owners."""
     restart = jnp.asarray(min(_ROOT_TEMPERATURE, _RESTART_TEMPERATURE / subcarriers), node.prices.dtype)
-    restart /= jnp.where(node.retries < 2, 1, (1 + node.retries) ** _RETRY_COOLING_POWER)
+    restart /= jnp.where(node.retries < _FIRST_COLD_RETRY, 1, (1 + node.retries) ** _RETRY_COOLING_POWER)
     return jnp.where(node.number == 0, _ROOT_TEMPERATURE, restart), restart
 
 

@@ -114,12 +114,22 @@ def _evaluate(task: _Task, prices: Array, temperature: Array) -> tuple[Array, So
 
 
 def _start(task: _Task, prices: Array) -> _State:
-    """The first trial, and a point so bad that any trial replaces it."""
+    """The first trial, and a placeholder at the same prices, which that trial therefore replaces."""
     temperature = task.schedule.first_temperature
     blank = blank_result(task.protocol, task.bidders, prices)._replace(temperature=temperature)
-    infinite, zeros = blank.bound, blank.step
-    worst = Point(prices, temperature, infinite, infinite, infinite, zeros, zeros[:, None] * zeros, zeros)
-    return _State(blank, worst, zeros + MAX_RADIUS, infinite < 0)
+    # Derived from `blank`, so that they are batched as it is.
+    infinite, zeros, false = blank.bound, blank.step, blank.bound < 0
+    placeholder = Point(
+        prices,
+        temperature,
+        value=infinite,
+        smoothed=infinite,
+        regret=infinite,
+        gradient=zeros,
+        hessian=zeros[:, None] * zeros,
+        drift=zeros,
+    )
+    return _State(blank, placeholder, radius=zeros + MAX_RADIUS, done=false)
 
 
 def blank_result(protocol: Protocol, bidders: Bidders, prices: Array) -> Found:

@@ -12,7 +12,7 @@ from marc_jax.numerics.primitives import over_rows, row_sum, stored
 from marc_jax.search.prices import Found
 from marc_jax.search.softmax import sum_of
 
-#: A price with a longer step is on its way to 0. Its budget has room to spare, and needs no correction.
+#: A longer step is too far for a linear correction. Mostly it is a price on its way to 0, which needs none.
 _LONGEST_STEP = 0.5
 
 

@@ -15,7 +15,7 @@ from marc_jax.search.prices import Found
 from marc_jax.search.softmax import sum_of
 
 #: Where counting was measured to save time. With fewer sources the tree is small anyway, and with more
-#: subcarriers for each the first gap is.
+#: subcarriers for each the first gap is. With fewer subcarriers it costs more than it saves.
 _LEAST_SOURCES, _LEAST_SUBCARRIERS_EACH, _MOST_SUBCARRIERS_EACH = 6, 4, 24
 #: Only this many of a source's closest contests may change hands. Ranking them costs the square of it.
 _SHORTLIST = 12

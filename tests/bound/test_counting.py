@@ -1,7 +1,6 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -126,7 +125,7 @@ def with_chosen_terms(name, scaled, allowed):
 
     def one(scaled, allowed):
         bidders = all_sources(scaled, allowed, None)
-        found = search_prices(protocol, bidders, first_prices(protocol, bidders), 0.1, 3e-6, jnp.float32(0))
+        found = search_prices(protocol, bidders, first_prices(protocol, bidders), 0.1, 3e-6, 0 * scaled.c[0])
         return counting_bound(protocol, bidders, choose_terms(bidders, found)[0]), found.bound
 
     return as_numpy(jax.jit(jax.vmap(one, axis_name=LANE_AXIS))(scaled, allowed))
@@ -144,8 +143,8 @@ def water_filled(gains, budget):
     return best + np.zeros(gains.shape[:-1])
 
 
-def test_covers_brute_force_under_the_masks_of_branching():
-    rng, scaled = np.random.default_rng(0), scale(rough_problems(3, 500, 3, 5, np.float32))
+def test_covers_brute_force_under_the_masks_of_branching(dtype):
+    rng, scaled = np.random.default_rng(0), scale(rough_problems(3, 500, 3, 5, dtype))
     allowed = (rng.random((500, 3, 5)) > 0.3) | (np.arange(3)[:, None] == rng.integers(0, 3, (500, 1, 5)))
     best = np.zeros(500)
     for owner in map(np.array, itertools.product(range(3), repeat=5)):
@@ -158,8 +157,8 @@ def test_covers_brute_force_under_the_masks_of_branching():
 @pytest.mark.parametrize(
     ("name", "set_name"), cases(list(itertools.product(COUNTED, ["k4_n4", "k2_n16", "k5_n64_weighted"])), [])
 )
-def test_lies_between_the_best_allocation_and_the_plain_bound(name, set_name):
-    problem, data = reference(set_name, np.float32)
+def test_lies_between_the_best_allocation_and_the_plain_bound(name, set_name, dtype):
+    problem, data = reference(set_name, dtype)
     bound = with_chosen_terms(name, scale(problem), np.ones(problem.gain_sd.shape, bool))[0] * objective_unit(
         problem
     )

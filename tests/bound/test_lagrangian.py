@@ -1,10 +1,12 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from marc_jax.bound.bids import RelayRange, all_sources, bids
-from marc_jax.bound.lagrangian import lagrangian_bound, tighter
+from marc_jax.bound.lagrangian import bound_without_prices, lagrangian_bound, tighter
 from marc_jax.model.protocols import get_protocol
 from marc_jax.model.scaling import Scaled
 from marc_jax.runtime.kernel import LANE_AXIS
@@ -34,6 +36,25 @@ def test_no_prices_give_a_false_bound(name, dtype):
     bound, _ = bound_and_value(name, problem, prices)
     assert not (bound < best).any()
     assert np.isnan(bound).mean() < 0.2 and (bound < 1.1 * best).mean() > 0.05
+
+
+@pytest.mark.parametrize("name", each(["af", "cf"], []))
+def test_no_relay_range_that_excludes_nothing_gives_a_false_bound(name, dtype):
+    problem, best = tiled_reference(name, dtype)
+    rng = np.random.default_rng(0)
+    ends = [rng.choice(values, problem.c.shape) for values in ([0, np.nan], [4, 1e30, np.inf, np.nan])]
+    prices = spoilt(guessed_prices(name, problem), rng, share=0.1)
+    bound, _ = bound_and_value(name, problem, prices, [end.astype(dtype) for end in ends])
+    assert not (bound < best).any() and (bound < 1.1 * best).mean() > 0.05
+
+
+@pytest.mark.parametrize("name", PROTOCOLS)
+def test_without_prices_only_a_dead_problem_has_a_finite_bound(name):
+    for a, b, c, weight in itertools.product([0.0, 1e-6], repeat=4):
+        problem = Scaled(np.array([[0, a]]), np.array([[0, b]]), np.array([1, c]), np.array([weight]))
+        carried = weight * effective_snr(name, 1e9 * a, 1e9 * b, 1e9 * c)
+        bound = bound_without_prices(get_protocol(name), all_sources(problem, None, None))
+        assert bound == (np.inf if carried else 0)
 
 
 def test_a_nan_never_replaces_a_bound():

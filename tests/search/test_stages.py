@@ -28,6 +28,15 @@ def test_near_the_minimum_the_move_is_newtons():
     np.testing.assert_allclose(point.prices * (1 + move), BEST, atol=2e-7)
 
 
+def test_a_cooling_move_aims_at_the_colder_minimum():
+    """A slope that is proportional to the temperature moves the minimum in proportion."""
+    tilt = np.array([1e-4, -2e-4])
+    warm, cold = (BEST - np.linalg.solve(CURVATURE, share * tilt) for share in (1, COOLING))
+    point = point_at(warm)._replace(gradient=np.zeros(2), drift=warm * tilt)
+    move = newton_move(point, newton_step(point, np.ones(2), NO_FLOOR), True, COOLING)
+    np.testing.assert_allclose(point.prices * (1 + move), cold, atol=1e-9)
+
+
 def test_a_price_at_its_floor_stays_and_none_falls_to_zero():
     point = point_at([50.0, 80.0])
     free, pinned = (newton_step(point, np.full(2, 2.5), floor) for floor in (NO_FLOOR, np.array([50.0, 0])))

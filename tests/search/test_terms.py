@@ -6,6 +6,7 @@ import marc_jax as mj
 from tests.support import check_solution, each
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize("name", each(["af", "cf", "direct"], ["direct"]))
 def test_twenty_sources_need_hardly_a_tree(name):
     problem = mj.Scenario(sources=20, subcarriers=256).sample(jax.random.key(0), 8)
