@@ -106,6 +106,7 @@ def test_prices_are_what_one_more_unit_earns(protocol, precision):
         np.testing.assert_allclose(prices[:, node], (more - less) / 0.02, rtol=0.02, atol=1e-3)
 
 
+@pytest.mark.accuracy
 def test_the_effort_cap_shows_and_the_bound_still_holds():
     problem, data = reference("k2_n4")
     solution = as_numpy(mj.solve(problem, "direct", mj.Dual(max_nodes=2), history=True))
@@ -116,6 +117,7 @@ def test_the_effort_cap_shows_and_the_bound_still_holds():
     np.testing.assert_allclose(solution.history[:, -1], solution.objective, rtol=1e-12)
 
 
+@pytest.mark.accuracy
 def test_nothing_to_send_gives_zero_with_proof():
     ones = np.ones((3, 2, 4))
     gains = ones * np.array([0, 1, 1])[:, None, None]
@@ -145,6 +147,7 @@ def test_odd_sizes_agree_with_every_method(protocol, size, method):
     assert (shortfall(solution, np.asarray(rival.objective))[np.asarray(solution.converged)] <= 5.1e-5).all()
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize(
     ("protocol", "size"),
     cases([(p, "16x3276") for p in PROTOCOLS] + [("af", "64x4096"), ("ndf", "64x256")], []),

@@ -15,7 +15,7 @@ def loss(solution, best):
     return 1 - np.asarray(solution.objective) / best
 
 
-ALLOWED_LOSS = {"af": 0.005, "cf": 0.005, "ndf": 0.02}
+ALLOWED_LOSS = {"af": 0.005, "cf": 0.005, "direct": 0.005, "ndf": 0.02, "adf": 0.02}
 EVERY = list(itertools.product(ALLOWED_LOSS, PRECISIONS))
 
 

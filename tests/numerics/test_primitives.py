@@ -5,6 +5,8 @@ import pytest
 
 from marc_jax.numerics import primitives
 
+pytestmark = pytest.mark.accuracy
+
 
 def test_logarithms_keep_their_digits(dtype):
     x = np.r_[np.logspace(-15, 30, 400), np.linspace(0.3, 3, 200)].astype(dtype)

@@ -34,10 +34,10 @@ def describe(thing):
 
 
 def members(cls, fields):
-    """Each method's parameters, and None for an attribute."""
+    """Each method's parameters, a constant's text, and None for a property."""
     # Of a method object only the options and `name` are public; the rest is its contract with the runtime.
     if hasattr(cls, "check_size"):
-        return {"name": None}
+        return {"name": cls.name if isinstance(cls.name, str) else None}
     names = [name for name in vars(cls) if not name.startswith(("_", "tree_")) and name not in fields]
     return {name: parameters(getattr(cls, name)) if callable(getattr(cls, name)) else None for name in names}
 

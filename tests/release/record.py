@@ -1,7 +1,6 @@
 """Stores what a release promises, in a folder beside this file that is named after its commit.
 
-    PYTHONPATH=A_CHECKOUT_OF_THE_RELEASE:. python -P -m tests.release.record
-
+Run `python -m tests.release.record` on a clean checkout of the release.
 The tests read every such folder, with the inputs that it holds. A stored folder is never edited.
 """
 
@@ -132,7 +131,7 @@ def record_sweep(folder):
     """A sweep killed in its second point, and the results of one that was left to finish."""
     config, killed = folder / "sweep.toml", folder / "killed_sweep"
     config.write_text(SWEEP)
-    command = [sys.executable, "-P", "-m", "marc_jax", "sweep", config, "--out", killed, "--chunk", "15"]
+    command = [sys.executable, "-m", "marc_jax", "sweep", config, "--out", killed, "--chunk", "15"]
     with subprocess.Popen(command) as process:
         while not list(killed.glob("chunks/1-*")) and process.poll() is None:
             time.sleep(0.001)

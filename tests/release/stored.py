@@ -36,5 +36,5 @@ def check_against_releases(solution, method, protocol, name):
             old_objective, old_bound = optima[f"{method} {protocol} {name} {objective.dtype}"]
         assert (objective <= old_bound).all() and (old_objective <= bound).all()
         # Other rounding can end a search elsewhere within the tolerance, and anywhere within an open gap.
-        old_gap = old_bound - old_objective
-        assert (objective >= old_objective - np.maximum(5e-5 * bound, old_gap)).all()
+        leeway = np.maximum(5e-5 * bound, old_bound - old_objective)
+        assert (objective >= old_objective - leeway).all() and (bound <= old_bound + leeway).all()

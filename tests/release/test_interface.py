@@ -32,9 +32,11 @@ def test_a_public_name_keeps_its_parameters_fields_and_methods(name, released):
     check_calls_still_bind(released["parameters"], current["parameters"])
     fields = released.get("fields", [])
     assert [field for field in current.get("fields", []) if field in fields] == fields
-    for member, parameters in released.get("members", {}).items():
-        assert (current["members"][member] is None) == (parameters is None), member
-        check_calls_still_bind(parameters or [], current["members"][member] or [])
+    for member, old in released.get("members", {}).items():
+        if isinstance(old, list):
+            check_calls_still_bind(old, current["members"][member])
+        else:
+            assert current["members"][member] == old, member
 
 
 @each_name

@@ -3,10 +3,11 @@ import pickle
 
 import jax
 import numpy as np
+import pytest
 
 import marc_jax as mj
 from tests.release.stored import each_entry, each_release, read_json
-from tests.support import check_solution
+from tests.support import check_solution, each
 
 
 def stored_objects(release):
@@ -56,3 +57,13 @@ def test_unpickled_objects_work_together(release):
     fresh = mj.Scenario(**read_json(release / "scenarios.json")["dropped"])
     assert old["scenario"] == fresh and hash(old["scenario"]) == hash(fresh)
     assert jax.tree.structure(old["scenario"]) == jax.tree.structure(fresh)
+
+
+@each_release
+@pytest.mark.parametrize("method", each(["dual", "exhaustive", "gradient", "two-stage"], ["two-stage"]))
+def test_an_unpickled_method_solves(release, method):
+    objects = stored_objects(release)
+    problem, best, chosen = (pickle.loads(objects[name][0]) for name in ("problem", "dual solution", method))
+    solution = mj.solve(problem, "af", chosen)
+    check_solution(problem, "af", solution)
+    assert (solution.objective > 0).all() and (solution.objective <= best.upper_bound).all()

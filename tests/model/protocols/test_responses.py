@@ -8,6 +8,8 @@ import pytest
 from marc_jax.model.protocols import get_protocol
 from tests.support import PROTOCOLS, effective_snr
 
+pytestmark = pytest.mark.accuracy
+
 
 def draws(count):
     """Three values from -30 to 60 dB, some 0, exact in float32."""
