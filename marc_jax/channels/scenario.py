@@ -8,31 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marc_jax.channels import geometry, profiles
+from marc_jax.channels import fields, geometry, profiles, ranges
 from marc_jax.channels.fading import Model, draw_problem
 from marc_jax.model.problem import Problem
-from marc_jax.model.validation import (
-    MAX_SOURCES,
-    MAX_SUBCARRIERS,
-    check_count,
-    first_entry,
-    is_traced,
-    known_name,
-    real_array,
-)
+from marc_jax.model.validation import MAX_SOURCES, MAX_SUBCARRIERS, check_count, is_traced, known_name
 
 MAX_REALISATIONS = 2**32
 MAX_GAINS_A_SAMPLE = 2**33
 
 _STATIC = ("sources", "subcarriers", "delay_profile")
-_SIGNED = (
-    "relay_position",
-    "snr_db",
-    "source_positions",
-    "relay_xy",
-    "destination_xy",
-    "tap_powers_db",
-)
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -104,8 +88,8 @@ class Scenario:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if field.name not in _STATIC and (value is not None or field.default is not None):
-                object.__setattr__(self, field.name, self._checked(field.name, value))
-        self._check_profile()
+                object.__setattr__(self, field.name, fields.checked_value(field.name, value, self.sources))
+        fields.check_profile(vars(self))
         if not is_traced(self):
             self._check_values()
 
@@ -140,7 +124,8 @@ class Scenario:
         with np.errstate(over="ignore"):
             model = self._model()
             if xp is np:
-                self._check_range(model, dtype)
+                given = self.source_budget is not None or self.relay_budget is not None
+                ranges.check_range(model, dtype, budgets_given=given)
         model = jax.tree.map(lambda leaf: xp.asarray(leaf, dtype), model)
         return draw_problem(model, _single_key(key), start, int(count), self.subcarriers)
 
@@ -205,52 +190,6 @@ class Scenario:
             weights=each_source(self.weights, 1.0),
         )
 
-    def _checked(self, name: str, value: Any) -> Any:
-        """`value` as a float or tuples of floats, which compare and hash, unless it is being traced."""
-        array = real_array(name, value)
-        sources = self.sources
-        per_source = ([(), (sources,)], f"a number, or one for each of the {sources} sources")
-        per_link = ([(), (3,)], "a number, or three: source-destination, source-relay, relay-destination")
-        point = ([(2,)], "[x, y]")
-        taps = (
-            [(min(max(array.size, 1), profiles.MAX_TAPS),)],
-            f"a list of 1 to {profiles.MAX_TAPS} numbers",
-        )
-        layouts: dict[str, tuple[Any, str]] = {
-            "source_positions": ([(sources, 2)], f"one [x, y] a source, and `sources` is {sources}"),
-            "relay_xy": point,
-            "destination_xy": point,
-            "weights": per_source,
-            "source_budget": per_source,
-            "rician_factor": per_link,
-            "shadowing_db": per_link,
-            "tap_delays": taps,
-            "tap_powers_db": taps,
-        }
-        shapes, expected = layouts.get(name, ([()], "one number"))
-        if array.shape not in shapes:
-            raise ValueError(f"{name} has shape {array.shape}; expected {expected}")
-        if is_traced(array):
-            return array
-        array = np.asarray(array, np.float64)
-        if not np.isfinite(array).all():
-            wrong = ~np.isfinite(array)
-            raise ValueError(f"{first_entry(name, wrong)} is {array[wrong][0]}; it must be finite")
-        if name not in _SIGNED and (array < 0).any():
-            raise ValueError(f"{first_entry(name, array < 0)} is negative ({array[array < 0][0]:g})")
-        return _nested_tuples(array.tolist())
-
-    def _check_profile(self) -> None:
-        if self.tap_delays is None:
-            if self.delay_profile == "custom" or self.tap_powers_db is not None:
-                raise ValueError("a custom delay profile needs tap_delays")
-            if self.delay_profile is None and self.delay_spread is not None:
-                raise ValueError('delay_spread needs a delay_profile, such as "tdl-a", or tap_delays')
-        elif self.tap_powers_db is not None and len(self.tap_powers_db) != len(self.tap_delays):
-            raise ValueError(
-                f"tap_powers_db has {len(self.tap_powers_db)} entries, and tap_delays {len(self.tap_delays)}"
-            )
-
     def _check_values(self) -> None:
         for name in ("subcarrier_spacing", "min_distance"):
             if getattr(self, name) == 0:
@@ -272,25 +211,11 @@ class Scenario:
                 f"{self.subcarrier_spacing:g} Hz. Delays and their spread are in seconds: 100 ns is 100e-9"
             )
 
-    def _check_range(self, model: Model, dtype: np.dtype) -> None:
-        """Refuse what would silently become infinite or zero, with six decades left for the fading."""
-        info = np.finfo(dtype)
-        budgets = np.append(model.source_budget, model.relay_budget)
-        if self.source_budget is not None or self.relay_budget is not None:
-            budgets = budgets[budgets != 0]
-        for name, cause, values in (
-            ("a link's mean gain", "the positions and path_loss_exponent", _mean_gains(model)),
-            ("a budget", "snr_db and the budgets", budgets),
-        ):
-            outside = ~((values > float(info.tiny) * 1e6) & (values < float(info.max) * 1e-6))
-            if outside.any():
-                raise ValueError(f"{name} is {values[outside][0]:g}, too extreme for {dtype}; check {cause}")
-
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        fields = [(field.name, getattr(self, field.name)) for field in dataclasses.fields(self)]
+        values = [(field.name, getattr(self, field.name)) for field in dataclasses.fields(self)]
         leaves = [
             (jax.tree_util.GetAttrKey(name), np.asarray(value) if isinstance(value, tuple) else value)
-            for name, value in fields
+            for name, value in values
             if name not in _STATIC
         ]
         return leaves, tuple(getattr(self, name) for name in _STATIC)
@@ -307,17 +232,7 @@ class Scenario:
 
 def largest_mean_snr(scenario: Scenario) -> float:
     """The highest mean gain × budget / N of any link, before shadowing and random placing."""
-    model = scenario._model()
-    budgets = np.concatenate([model.source_budget, model.source_budget, [model.relay_budget]])
-    return float((_mean_gains(model) * budgets).max()) / scenario.subcarriers
-
-
-def _mean_gains(model: Model) -> np.ndarray:
-    return geometry.squared_length(model.offsets) ** (-model.exponent / 2)
-
-
-def _nested_tuples(value: Any) -> Any:
-    return tuple(map(_nested_tuples, value)) if isinstance(value, list) else value
+    return ranges.largest_gain_times_budget(scenario._model()) / scenario.subcarriers
 
 
 def _single_key(key: Any) -> Any:
