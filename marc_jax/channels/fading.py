@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from marc_jax.channels.draws import complex_normal, realisation_keys, uniform_pairs
-from marc_jax.channels.geometry import squared_length
+from marc_jax.channels.geometry import Sector, squared_length
 from marc_jax.model.problem import Problem
 from marc_jax.model.validation import MAX_SUBCARRIERS
 
@@ -19,11 +19,16 @@ _PLACE_COLUMN = np.array([MAX_SUBCARRIERS + 1])
 
 
 class Model(NamedTuple):
-    """A scenario as numbers. Rows are links: K source-destination, K source-relay, relay-destination."""
+    """A scenario as numbers. Rows are links: K source-destination, K source-relay, relay-destination.
+
+    With a `sector`, the sources' offsets are those of its apex. `unit_gain` is the mean gain at length 1.
+    """
 
     offsets: Float[Array, "links 2"]
     exponent: Float[Array, ""]
+    unit_gain: Float[Array, " links"] | None
     radius: Float[Array, ""] | None
+    sector: Sector | None
     min_distance: Float[Array, ""]
     shadowing_db: Float[Array, " links"] | None
     rician_factor: Float[Array, " links"] | None
@@ -57,19 +62,32 @@ def draw_problem(model: Model, key: Array, start: Array, count: int, subcarriers
 
 def _mean_gains(model: Model, keys: Array, addresses: np.ndarray) -> Float[Array, "#count links"]:
     dtype = model.offsets.dtype
-    squared = squared_length(model.offsets)[None]
-    if model.radius is not None:
-        area, turn = uniform_pairs(keys, addresses[: model.weights.size], _PLACE_COLUMN, dtype)
-        direction = jnp.concatenate([jnp.cos(2 * np.pi * turn), jnp.sin(2 * np.pi * turn)], axis=-1)
-        step = model.radius * jnp.sqrt(area) * direction
-        steps = jnp.concatenate([step, step, jnp.zeros_like(step[:, :1])], axis=1)
-        floor = jnp.minimum(squared, model.min_distance**2)
-        squared = jnp.maximum(squared_length(model.offsets[None] + steps), floor)
-    mean = squared ** (-model.exponent / 2)
+    mean = _squared_lengths(model, keys, addresses) ** (-model.exponent / 2)
+    if model.unit_gain is not None:
+        mean = mean * model.unit_gain[None]
     if model.shadowing_db is not None:
         half_normal, _ = complex_normal(*uniform_pairs(keys, addresses, _SHADOW_COLUMN, dtype))
         mean = mean * 10.0 ** (model.shadowing_db[None] * half_normal[..., 0] * (2**0.5 / 10))
     return mean
+
+
+def _squared_lengths(model: Model, keys: Array, addresses: np.ndarray) -> Float[Array, "#count links"]:
+    """After any random placing, which is uniform over the area."""
+    squared = squared_length(model.offsets)[None]
+    area, turn = uniform_pairs(keys, addresses[: model.weights.size], _PLACE_COLUMN, model.offsets.dtype)
+    floor = jnp.minimum(squared, model.min_distance**2)
+    if model.radius is not None:
+        reach, bearing = model.radius * jnp.sqrt(area), 2 * np.pi * turn
+    elif model.sector is not None:
+        inner, outer, angle = model.sector
+        reach, bearing = jnp.sqrt(inner**2 * (1 - area) + outer**2 * area), angle * (turn - 0.5)
+        # No source stands at the apex, so a short offset from it is no reason for a lower floor.
+        floor = floor.at[:, :-1].set(model.min_distance**2)
+    else:
+        return squared
+    step = reach * jnp.concatenate([jnp.cos(bearing), jnp.sin(bearing)], axis=-1)
+    steps = jnp.concatenate([step, step, jnp.zeros_like(step[:, :1])], axis=1)
+    return jnp.maximum(squared_length(model.offsets[None] + steps), floor)
 
 
 def _fading(model: Model, factor: Any, keys: Array, addresses: np.ndarray, subcarriers: int) -> Array:

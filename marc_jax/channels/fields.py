@@ -1,6 +1,6 @@
 """What each field of a `Scenario` may hold, and which fields go together."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,37 @@ _SIGNED = (
     "relay_xy",
     "destination_xy",
     "tap_powers_db",
+    "noise_dbm_per_hz",
+    "source_budget_dbm",
+    "relay_budget_dbm",
+)
+_POSITIVE = ("subcarrier_spacing", "min_distance", "reference_distance_m", "cell_radius_m")
+
+#: A field, the fields of which it needs one, and why. No default stands in for them: a wrong guess would
+#: move every SNR by tens of dB unseen.
+_NEEDS = (
+    ("noise_figure_db", ["noise_dbm_per_hz"], "it is added to that density, such as -174"),
+    ("source_budget_dbm", ["noise_dbm_per_hz"], "without it, the noise would be 1 W on each subcarrier"),
+    ("relay_budget_dbm", ["noise_dbm_per_hz"], "without it, the noise would be 1 W on each subcarrier"),
+    ("path_loss_db", ["noise_dbm_per_hz"], "without it, the noise would be 1 W on each subcarrier"),
+    ("reference_distance_m", ["path_loss_db"], "it is the distance at which that loss holds"),
+    ("path_loss_db", ["reference_distance_m"], "it is the loss at that distance, such as 1 or 1000"),
+    ("noise_dbm_per_hz", ["source_budget_dbm", "source_budget"], "a budget from snr_db cancels the noise"),
+    ("noise_dbm_per_hz", ["relay_budget_dbm", "relay_budget"], "a budget from snr_db cancels the noise"),
+    ("noise_dbm_per_hz", ["path_loss_db"], "without it, a link of 1 m would lose nothing"),
+    ("cell_inner_radius_m", ["cell_radius_m"], "without it, there is no cell"),
+    ("sector_angle_deg", ["cell_radius_m"], "without it, there is no cell"),
+)
+#: A field, those that it leaves without effect, and why.
+_OVERRIDES = (
+    ("source_budget_dbm", ["source_budget", "snr_db"], "which sets the sources' budgets"),
+    ("relay_budget_dbm", ["relay_budget", "snr_db"], "which sets the relay's budget"),
+    ("noise_dbm_per_hz", ["snr_db"], "with which the budgets set the SNR"),
+    (
+        "cell_radius_m",
+        ["source_positions", "source_radius", "last_source_distance", "destination_xy"],
+        "which drops the sources around a destination at the origin",
+    ),
 )
 
 
@@ -34,6 +65,8 @@ def checked_value(name: str, value: Any, sources: int) -> Any:
         "destination_xy": point,
         "weights": per_source,
         "source_budget": per_source,
+        "source_budget_dbm": per_source,
+        "path_loss_db": per_link,
         "rician_factor": per_link,
         "shadowing_db": per_link,
         "tap_delays": taps,
@@ -50,7 +83,24 @@ def checked_value(name: str, value: Any, sources: int) -> Any:
         raise ValueError(f"{first_entry(name, wrong)} is {array[wrong][0]}; it must be finite")
     if name not in _SIGNED and (array < 0).any():
         raise ValueError(f"{first_entry(name, array < 0)} is negative ({array[array < 0][0]:g})")
+    if name in _POSITIVE and array == 0:
+        raise ValueError(f"{name} must be positive, got 0")
+    if name == "noise_dbm_per_hz" and array >= 0:
+        raise ValueError(f"{name} is {array:g}; it must be negative, as thermal noise is -174 dBm/Hz")
+    if name == "sector_angle_deg" and array > 360:
+        raise ValueError(f"{name} is {array:g}, more than the whole circle of 360")
     return _nested_tuples(array.tolist())
+
+
+def check_together(given: Collection[str]) -> None:
+    """Refuse a field that another overrides, or that means nothing without another."""
+    for name, overridden, reason in _OVERRIDES:
+        for other in overridden:
+            if name in given and other in given:
+                raise ValueError(f"{other} has no effect beside {name}, {reason}; give one of them")
+    for name, needed, reason in _NEEDS:
+        if name in given and not any(other in given for other in needed):
+            raise ValueError(f"{name} needs {' or '.join(needed)}: {reason}")
 
 
 def check_profile(fields: Mapping[str, Any]) -> None:

@@ -1,11 +1,31 @@
 """Where the nodes stand. `xp` is NumPy, or `jax.numpy` for positions that are being traced."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 PAPER_DESTINATION = (math.sqrt(3) / 2, 0.0)
+
+
+class Sector(NamedTuple):
+    """Part of a ring around the origin, symmetric about the positive x axis. `angle` is in radians."""
+
+    inner_radius: Any
+    radius: Any
+    angle: Any
+
+
+def check_sector(sector: Sector, min_distance: float) -> None:
+    if sector.inner_radius > sector.radius:
+        raise ValueError(
+            f"cell_inner_radius_m ({sector.inner_radius:g}) is larger than cell_radius_m ({sector.radius:g})"
+        )
+    if min_distance >= sector.radius:
+        raise ValueError(
+            f"min_distance ({min_distance:g}) must be less than cell_radius_m ({sector.radius:g}); "
+            "both are in metres"
+        )
 
 
 def paper_sources(sources: int) -> np.ndarray:

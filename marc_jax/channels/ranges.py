@@ -6,14 +6,18 @@ from marc_jax.channels.fading import Model
 from marc_jax.channels.geometry import squared_length
 
 
-def check_range(model: Model, dtype: np.dtype, budgets_given: bool) -> None:
+def check_range(model: Model, dtype: np.dtype, may_be_silent: bool) -> None:
     """Refuse what would silently become infinite or zero, with six decades left for the fading."""
     info = np.finfo(dtype)
     budgets = np.append(model.source_budget, model.relay_budget)
-    if budgets_given:
+    if may_be_silent:
         budgets = budgets[budgets != 0]
+    decay, unit_gain = _gain_factors(model)
+    levels = "path_loss_db, reference_distance_m and noise_dbm_per_hz"
     for name, cause, values in (
-        ("a link's mean gain", "the positions and path_loss_exponent", _mean_gains(model)),
+        ("a link's mean gain", "the positions and path_loss_exponent", decay),
+        ("a link's gain at 1 m", levels, unit_gain),
+        ("a link's mean gain", f"the positions, {levels}", decay * unit_gain),
         ("a budget", "snr_db and the budgets", budgets),
     ):
         outside = ~((values > float(info.tiny) * 1e6) & (values < float(info.max) * 1e-6))
@@ -23,8 +27,18 @@ def check_range(model: Model, dtype: np.dtype, budgets_given: bool) -> None:
 
 def largest_gain_times_budget(model: Model) -> float:
     budgets = np.concatenate([model.source_budget, model.source_budget, [model.relay_budget]])
-    return float((_mean_gains(model) * budgets).max())
+    decay, unit_gain = _gain_factors(model)
+    return float((decay * unit_gain * budgets).max())
 
 
-def _mean_gains(model: Model) -> np.ndarray:
-    return squared_length(model.offsets) ** (-model.exponent / 2)
+def _gain_factors(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Each link's d^-α and its gain at length 1. In a sector, d^-α has a row for the least and the most d."""
+    squared = squared_length(model.offsets)
+    if model.sector is not None:
+        inner, outer, _ = model.sector
+        # Every source is in the ring, whatever the angle.
+        to_apex = np.sqrt(squared[:-1])
+        extremes = np.stack([np.maximum(inner - to_apex, to_apex - outer), to_apex + outer])
+        squared = np.hstack([np.maximum(extremes, model.min_distance) ** 2, np.full((2, 1), squared[-1])])
+    unit_gain = np.ones(len(model.offsets)) if model.unit_gain is None else np.asarray(model.unit_gain)
+    return squared ** (-model.exponent / 2), unit_gain

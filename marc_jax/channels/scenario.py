@@ -2,13 +2,14 @@
 
 import dataclasses
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marc_jax.channels import fields, geometry, profiles, ranges
+from marc_jax.channels import fields, geometry, link_budget, profiles, ranges
 from marc_jax.channels.fading import Model, draw_problem
 from marc_jax.model.problem import Problem
 from marc_jax.model.validation import MAX_SOURCES, MAX_SUBCARRIERS, check_count, is_traced, known_name
@@ -24,13 +25,15 @@ _STATIC = ("sources", "subcarriers", "delay_profile")
 class Scenario:
     """Nodes in the plane and a channel model. The defaults are the paper's. A pytree.
 
-    A link of length d has mean gain d^-α against unit noise. Every number but the two sizes is a leaf: it
+    A link of length d has mean gain d^-α against unit noise. With `noise_dbm_per_hz`, lengths are in metres,
+    budgets in watts, and a gain is the SNR that one watt gives. Every number but the two sizes is a leaf: it
     can be traced and differentiated, and changing it causes no new compilation.
 
     Attributes:
         sources: K.
         subcarriers: N.
         relay_position: the relay's place, as a fraction of the way from the origin to the destination.
+            In a cell, from the middle of its edge to the destination.
         snr_db: sets every budget not given to SNR · (N / K) · d^α, with d from source 0 to the destination.
         path_loss_exponent: α.
         source_positions: `[K, 2]`. Default: x = 0, and y evenly from 0.5 to -0.5.
@@ -52,6 +55,19 @@ class Scenario:
         shadowing_db: the standard deviation of log-normal shadowing; one number, or three as above.
         source_radius: each realisation puts each source uniformly in a disc this large around its position.
         min_distance: the random placing shortens no link below this length.
+        noise_dbm_per_hz: the noise density, such as -174; a subcarrier's noise spans `subcarrier_spacing`.
+            It needs `path_loss_db` and both budgets, in dBm or in watts.
+        noise_figure_db: of the relay and of the destination. Default 0.
+        source_budget_dbm: a number or `[K]`, in place of `source_budget`.
+        relay_budget_dbm: a number, in place of `relay_budget`.
+        path_loss_db: the loss at `reference_distance_m`, with any antenna gains and fixed losses; one number,
+            or three as above. It grows by 10 α dB a decade.
+        reference_distance_m: the length of a link that loses `path_loss_db`.
+        cell_radius_m: puts the destination at the origin, and each realisation drops each source uniformly
+            over the area within this distance. `snr_db` is then that of the cell's edge.
+        cell_inner_radius_m: no source is dropped nearer to the destination. Default 0.
+        sector_angle_deg: the whole width of the sector that holds the sources, centred on the positive x
+            axis. Default 360.
     """
 
     sources: int = 2
@@ -75,6 +91,15 @@ class Scenario:
     shadowing_db: Any = None
     source_radius: Any = None
     min_distance: Any = 0.05
+    noise_dbm_per_hz: Any = None
+    noise_figure_db: Any = None
+    source_budget_dbm: Any = None
+    relay_budget_dbm: Any = None
+    path_loss_db: Any = None
+    reference_distance_m: Any = None
+    cell_radius_m: Any = None
+    cell_inner_radius_m: Any = None
+    sector_angle_deg: Any = None
 
     def __post_init__(self) -> None:
         for name, most in (("sources", MAX_SOURCES), ("subcarriers", MAX_SUBCARRIERS)):
@@ -90,16 +115,23 @@ class Scenario:
             if field.name not in _STATIC and (value is not None or field.default is not None):
                 object.__setattr__(self, field.name, fields.checked_value(field.name, value, self.sources))
         fields.check_profile(vars(self))
+        fields.check_together([field.name for field in dataclasses.fields(self) if self._is_set(field)])
         if not is_traced(self):
             self._check_values()
 
     def positions(self) -> tuple[Any, Any, Any]:
-        """The sources `[K, 2]`, the relay `[2]` and the destination `[2]`, before any random placing."""
+        """The sources `[K, 2]`, the relay `[2]` and the destination `[2]`, before any random placing.
+
+        In a cell, every source is given at the middle of the edge.
+        """
         xp = self._namespace()
         sources, destination = self._unmoved_sources(), xp.asarray(self.destination_xy)
+        on_the_way = self.relay_position * destination
+        if self.cell_radius_m is not None:
+            destination, on_the_way = xp.zeros(2), (1 - self.relay_position) * sources[0]
         if self.last_source_distance is not None:
             sources = geometry.move_last_source(sources, destination, self.last_source_distance, xp)
-        relay = self.relay_position * destination if self.relay_xy is None else xp.asarray(self.relay_xy)
+        relay = on_the_way if self.relay_xy is None else xp.asarray(self.relay_xy)
         return sources, relay, destination
 
     def sample(self, key: Any, count: int, *, start: Any = 0, dtype: Any = jnp.float32) -> Problem:
@@ -121,11 +153,11 @@ class Scenario:
             start = np.uint32(start)
         dtype = _available_dtype(dtype)
         xp = self._namespace()
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             model = self._model()
             if xp is np:
-                given = self.source_budget is not None or self.relay_budget is not None
-                ranges.check_range(model, dtype, budgets_given=given)
+                linear = self.source_budget is not None or self.relay_budget is not None
+                ranges.check_range(model, dtype, may_be_silent=linear)
         model = jax.tree.map(lambda leaf: xp.asarray(leaf, dtype), model)
         return draw_problem(model, _single_key(key), start, int(count), self.subcarriers)
 
@@ -133,7 +165,34 @@ class Scenario:
         # Known values are worked out in float64 on the host, whatever precision the device has.
         return jnp if is_traced(self) else np
 
+    def _is_set(self, field: dataclasses.Field[Any]) -> bool:
+        value = getattr(self, field.name)
+        if field.default is None:
+            return value is not None
+        # A traced value may well be the default, as in a copy made under `jit`.
+        return not is_traced(value) and value != field.default
+
+    def _sector(self) -> geometry.Sector | None:
+        if self.cell_radius_m is None:
+            return None
+        inner = 0.0 if self.cell_inner_radius_m is None else self.cell_inner_radius_m
+        degrees = 360.0 if self.sector_angle_deg is None else self.sector_angle_deg
+        return geometry.Sector(inner, self.cell_radius_m, degrees * (np.pi / 180))
+
+    def _unit_gains(self) -> Any:
+        if self.path_loss_db is None:
+            return None
+        xp = self._namespace()
+        noise = link_budget.noise_dbm(
+            self.noise_dbm_per_hz, self.noise_figure_db, self.subcarrier_spacing, xp
+        )
+        return link_budget.gain_at_one_metre(
+            xp.asarray(self.path_loss_db), self.reference_distance_m, self.path_loss_exponent, noise, xp
+        )
+
     def _unmoved_sources(self) -> Any:
+        if self.cell_radius_m is not None:
+            return self.cell_radius_m * self._namespace().asarray([[1.0, 0.0]] * self.sources)
         given = self.source_positions
         return self._namespace().asarray(geometry.paper_sources(self.sources) if given is None else given)
 
@@ -163,10 +222,17 @@ class Scenario:
         snr = 10.0 ** (xp.asarray(self.snr_db) / 10)
         budget = snr * (self.subcarriers / self.sources) * reference ** (self.path_loss_exponent / 2)
         kinds = np.repeat(np.arange(3), [self.sources, self.sources, 1])
-        taps = self._taps()
+        taps, sector = self._taps(), self._sector()
+        if sector is not None:
+            sources = xp.zeros_like(sources)
 
-        def each_source(value: Any, default: Any) -> Any:
-            return xp.broadcast_to(xp.asarray(default if value is None else value), (self.sources,))
+        def node_budget(linear: Any, dbm: Any) -> Any:
+            if dbm is not None:
+                return link_budget.watts(dbm, xp)
+            return budget if linear is None else linear
+
+        def each_source(value: Any) -> Any:
+            return xp.broadcast_to(xp.asarray(value), (self.sources,))
 
         def each_link(value: Any) -> Any:
             return None if value is None else xp.broadcast_to(xp.asarray(value), (3,))[kinds]
@@ -176,7 +242,9 @@ class Scenario:
                 [sources - destination[None], sources - relay[None], (relay - destination)[None]]
             ),
             exponent=self.path_loss_exponent,
+            unit_gain=each_link(self._unit_gains()),
             radius=self.source_radius,
+            sector=sector,
             min_distance=self.min_distance,
             shadowing_db=each_link(self.shadowing_db),
             rician_factor=each_link(self.rician_factor),
@@ -185,15 +253,12 @@ class Scenario:
                 if taps is None
                 else profiles.tap_responses(*taps, self.subcarrier_spacing, self.subcarriers, xp)
             ),
-            source_budget=each_source(self.source_budget, budget),
-            relay_budget=budget if self.relay_budget is None else self.relay_budget,
-            weights=each_source(self.weights, 1.0),
+            source_budget=each_source(node_budget(self.source_budget, self.source_budget_dbm)),
+            relay_budget=node_budget(self.relay_budget, self.relay_budget_dbm),
+            weights=each_source(1.0 if self.weights is None else self.weights),
         )
 
     def _check_values(self) -> None:
-        for name in ("subcarrier_spacing", "min_distance"):
-            if getattr(self, name) == 0:
-                raise ValueError(f"{name} must be positive, got 0")
         if self.relay_xy is not None and self.relay_position != Scenario.relay_position:
             raise ValueError("relay_position has no effect beside relay_xy; give one of them")
         if self.source_budget is not None and self.relay_budget is not None and self.snr_db != 0:
@@ -203,7 +268,12 @@ class Scenario:
             and (self._unmoved_sources()[-1] == self.destination_xy).all()
         ):
             raise ValueError("the last source and the destination are in the same place; move one of them")
-        geometry.check_apart(*self.positions(), scattered=bool(self.source_radius))
+        sources, relay, destination = self.positions()
+        if (sector := self._sector()) is not None:
+            geometry.check_sector(sector, self.min_distance)
+            # Dropped sources have no place of their own, so the relay may stand on the edge.
+            sources = sources[:0]
+        geometry.check_apart(sources, relay, destination, scattered=bool(self.source_radius))
         taps = self._taps()
         if taps is not None and (spread := profiles.rms_spread(*taps)) * self.subcarrier_spacing > 1:
             raise ValueError(
@@ -230,8 +300,15 @@ class Scenario:
         return scenario
 
 
+def written_scenario(written: Mapping[str, Any]) -> Scenario:
+    """`Scenario(**written)`, which cannot itself tell an `snr_db` of 0 that was written from its default."""
+    scenario = Scenario(**written)
+    fields.check_together([name for name, value in written.items() if value is not None])
+    return scenario
+
+
 def largest_mean_snr(scenario: Scenario) -> float:
-    """The highest mean gain × budget / N of any link, before shadowing and random placing."""
+    """The highest mean gain × budget / N of any link, before shadowing and `source_radius`."""
     return ranges.largest_gain_times_budget(scenario._model()) / scenario.subcarriers
 
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from marc_jax.channels import Scenario
+from marc_jax.channels.scenario import written_scenario
 from marc_jax.cli.values import flag, literal
 from marc_jax.model.problem import Problem
 from marc_jax.model.validation import known_name
@@ -24,7 +25,7 @@ def build_scenario(flags: Mapping[str, Any], settings: Mapping[str, str]) -> Sce
         if name in fields:
             raise ValueError(f"{name} is given twice, by {flag(name)} and by --set")
         fields[name] = literal(text)
-    return Scenario(**fields)
+    return written_scenario(fields)
 
 
 def sample_to_host(scenario: Scenario, seed: int, count: int, precision: str) -> Problem:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from marc_jax.channels import Scenario
-from marc_jax.channels.scenario import largest_mean_snr
+from marc_jax.channels.scenario import largest_mean_snr, written_scenario
 from marc_jax.model.protocols import get_protocol
 from marc_jax.model.scaling import MAX_SNR
 from marc_jax.model.validation import check_count, known_name
@@ -117,14 +117,16 @@ def scenario_at(config: SweepConfig, index: tuple[int, ...]) -> Scenario:
     varied = axis_values(config, index)
     where = ", ".join(f"{name} = {value_text(value)}" for name, value in varied.items())
     with _located(f"at {where}" if where else "in [scenario]"):
-        scenario = Scenario(**{**config.scenario, **varied})
+        scenario = written_scenario({**config.scenario, **varied})
         # Sampling refuses values that the precision cannot hold. Tracing it finds them before any work.
         with use_precision(config.precision):
             jax.eval_shape(lambda: scenario.sample(jax.random.key(0), 1, dtype=config.precision))
         if (snr := largest_mean_snr(scenario)) * _FADING_HEADROOM > MAX_SNR[config.precision]:
+            places = "the positions" if scenario.cell_radius_m is None else "min_distance"
+            level = "snr_db" if scenario.path_loss_db is None else "path_loss_db, noise_dbm_per_hz"
             raise ValueError(
                 f"a link's mean SNR is {10 * math.log10(snr):.0f} dB, too high for {config.precision}; "
-                "check snr_db, the budgets and the positions"
+                f"check {level}, the budgets and {places}"
             )
     return scenario
 

@@ -86,7 +86,7 @@ def _draw_curves(axes: Any, config: SweepConfig, x: str | None, mean: Any, error
                 {} if numeric and len(values) > 1 else {"marker": "_", "markersize": 14, "linestyle": "none"}
             )
             axes.plot(places[order], bound[order], label="upper bound", **(BOUND_STYLE | marks))
-    axes.set_xlabel(axis_label(x) if x else "Method")
+    axes.set_xlabel(axis_label(x, [*config.scenario, *config.axes]) if x else "Method")
     if not numeric:
         names = [_short(value) for value in values or config.methods]
         axes.set_xticks(range(len(names)), names, rotation=20, ha="right", parse_math=False)

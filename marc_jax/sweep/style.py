@@ -1,6 +1,6 @@
 """How a method and an axis look, the same in every plot."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 # Okabe and Ito's colours stay distinct for colour-blind readers; markers do so in greyscale.
@@ -28,6 +28,19 @@ _AXIS_LABELS = {
     "rician_factor": "Rician factor (linear)",
     "shadowing_db": "Shadowing standard deviation (dB)",
     "last_source_distance": "Distance from the last source to the destination",
+    "noise_dbm_per_hz": "Noise density (dBm/Hz)",
+    "noise_figure_db": "Noise figure (dB)",
+    "source_budget_dbm": "Each source's budget (dBm)",
+    "relay_budget_dbm": "Relay's budget (dBm)",
+    "path_loss_db": "Path loss at the reference distance (dB)",
+    "reference_distance_m": "Reference distance (m)",
+    "cell_radius_m": "Cell radius (m)",
+    "cell_inner_radius_m": "Inner radius of the cell (m)",
+    "sector_angle_deg": "Sector angle (degrees)",
+}
+_CELL_LABELS = _AXIS_LABELS | {
+    "relay_position": "Relay position (0: cell edge, 1: destination)",
+    "snr_db": "Mean SNR of the direct link at the cell edge (dB)",
 }
 PROTOCOL_LABELS = {"af": "AF", "ndf": "nDF", "adf": "aDF", "cf": "CF", "direct": "Direct"}
 BOUND_STYLE: dict[str, Any] = {"color": "#D62728", "linestyle": "--", "linewidth": 1.0, "zorder": 5}
@@ -40,5 +53,6 @@ def method_style(method: str, methods: Sequence[str]) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "markerfacecolor": "none", "markersize": 5, "linewidth": 1.0}
 
 
-def axis_label(name: str) -> str:
-    return _AXIS_LABELS.get(name, name)
+def axis_label(name: str, fields: Collection[str] = ()) -> str:
+    """`fields` are the names of the scenario's fields that are set."""
+    return (_CELL_LABELS if "cell_radius_m" in fields else _AXIS_LABELS).get(name, name)
