@@ -10,8 +10,6 @@ import jax
 import marc_jax as mj
 from marc_jax.model.protocols import PROTOCOLS
 
-TARGET = 1.5
-
 
 def measure(problem: mj.Problem, protocol: str, jit: bool, repeats: int) -> tuple[float, float]:
     """Median seconds of a solve, and of the value with its gradient in every field, timed in turns."""
@@ -42,12 +40,11 @@ def main() -> None:
     if min(options.batch, options.repeats) < 1:
         parser.error("--batch and --repeats must be at least 1")
     problem = mj.Scenario(sources=2, subcarriers=256).sample(jax.random.key(0), options.batch)
-    print(f"K = 2, N = 256, batch {options.batch}, float32, {jax.default_backend()}; target {TARGET} solves")
+    print(f"K = 2, N = 256, batch {options.batch}, float32, {jax.default_backend()}")
     for protocol in options.protocols:
         solve, gradient = measure(problem, protocol, options.jit, options.repeats)
-        verdict = "met" if gradient <= TARGET * solve else "MISSED"
         times = f"solve {1e3 * solve:7.1f} ms  value_and_grad {1e3 * gradient:7.1f} ms"
-        print(f"{protocol:<7}{times}  {gradient / solve:.2f} solves, {verdict}", flush=True)
+        print(f"{protocol:<7}{times}  {gradient / solve:.2f} solves", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
-"""Takes the measurements, each in a process of its own, so that none inherits a compilation or memory."""
+"""Times our methods. `run` gives each call a process, so that none inherits a compilation or memory."""
 
 import functools
-import importlib
 import os
 import statistics
 import subprocess
@@ -16,14 +15,37 @@ import numpy as np
 
 import marc_jax as mj
 from benchmarks import memory
-from benchmarks.peers.base import Answer, instances
-from benchmarks.plan import Case, Peer, problems
+from benchmarks.plan import Case, Group, greedy_owners, hard_problem, paper_problem
 from marc_jax.runtime.devices import describe_devices, select_devices
 
-#: A peer runs with its fastest settings whose mean rate is within this of its best settings'.
-PEER_ACCURACY = 1e-4
 #: How many realisations' objectives are kept, to compare with a peer's on the same draws.
-KEPT = 64
+KEPT = 256
+
+
+def measure_sets(group: Group, protocol: str, device: str, seconds: float) -> dict[str, dict[str, Any]]:
+    """`dual` on each of a group's sets. Only the first compiles."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    devices = select_devices(device)[:1]
+    records = {}
+    for name in group.sets:
+        problem = hard_problem(name, group.batch)
+        case = Case("dual", protocol, problem.sources, problem.subcarriers, (group.batch,))
+        work = functools.partial(_solve, case, problem, None, devices)
+        began = time.perf_counter()
+        solution = work()
+        first_call = time.perf_counter() - began
+        timing = _time(work, seconds)
+        records[f"{name}-{protocol}"] = {
+            "set": name,
+            **case._asdict(),
+            **timing,
+            "device": describe_devices(devices),
+            "batch": group.batch,
+            "per_second": group.batch / timing["seconds"],
+            "compile_seconds": max(first_call - timing["seconds"], 0) if name == group.sets[0] else None,
+            **_quality(problem, protocol, solution),
+        }
+    return records
 
 
 def measure_case(case: Case, device: str, seconds: float) -> dict[str, Any]:
@@ -31,7 +53,8 @@ def measure_case(case: Case, device: str, seconds: float) -> dict[str, Any]:
     devices = select_devices(device)[:1]
     record: dict[str, Any] = {**case._asdict(), "device": describe_devices(devices), "batches": {}}
     for batch in case.batches:
-        problem, owner = problems(case.protocol, case.sources, case.subcarriers, batch)
+        problem = paper_problem(case.sources, case.subcarriers, batch)
+        owner = greedy_owners(problem, case.protocol)
         work = functools.partial(_solve, case, problem, owner, devices)
         is_main = batch == case.batches[0]
         began = time.perf_counter()
@@ -58,7 +81,7 @@ def measure_case(case: Case, device: str, seconds: float) -> dict[str, Any]:
     return record
 
 
-def _solve(case: Case, problem: mj.Problem, owner: np.ndarray, devices: list[Any]) -> Any:
+def _solve(case: Case, problem: mj.Problem, owner: np.ndarray | None, devices: list[Any]) -> Any:
     """The user's whole call: checks, transfers and all, from arrays on the host."""
     result: Any
     if case.method in ("greedy", "hungarian"):
@@ -101,33 +124,8 @@ def _quality(problem: mj.Problem, protocol: str, result: Any) -> dict[str, Any]:
         "objectives": objectives[:KEPT].tolist(),
         "converged": float(np.mean(solution.converged)),
         "gap": None if solution.gap is None else float(np.mean(solution.gap)),
+        "worst_gap": None if solution.gap is None else float(np.max(solution.gap)),
     }
-
-
-def measure_peer(name: str, peer: Peer) -> dict[str, Any]:
-    module = importlib.import_module(f"benchmarks.peers.{name}")
-    given = instances(*problems(peer.protocol, 2, peer.subcarriers, peer.timed))
-    solvers = [module.build(2, peer.subcarriers, settings) for settings in module.SETTINGS]
-    solvers[0](given[0])
-    trials = [_summary([solve(one) for one in given[: peer.pilot]]) for solve in solvers]
-    least_rate = (1 - PEER_ACCURACY) * max(trial["rate"] for trial in trials)
-    chosen = min(range(len(trials)), key=lambda i: (trials[i]["rate"] < least_rate, -trials[i]["per_second"]))
-    began, cpu_began = time.perf_counter(), time.process_time()
-    answers = [solvers[chosen](one) for one in given]
-    return {
-        **peer._asdict(),
-        **_summary(answers),
-        "cores": (time.process_time() - cpu_began) / (time.perf_counter() - began),
-        "settings": module.SETTINGS[chosen],
-        "trials": [
-            {"settings": settings, **trial} for settings, trial in zip(module.SETTINGS, trials, strict=True)
-        ],
-    }
-
-
-def _summary(answers: list[Answer]) -> dict[str, float]:
-    rate, seconds, finished = np.mean(answers, axis=0).tolist()
-    return {"rate": rate, "per_second": 1 / seconds, "finished": finished}
 
 
 def measure_command(device: str) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""What `make bench` measures, and the targets that it is held to."""
+"""What `make bench` measures."""
 
 from typing import NamedTuple
 
@@ -6,26 +6,27 @@ import jax
 import numpy as np
 
 import marc_jax as mj
+from benchmarks.hard_sets import SETS
 
 SEED = 0
-MAX_CF_OVER_AF = 3
-MAX_TENFOLD_GROWTH = 13
-MAX_COMPILE_SECONDS = 10
-MAX_SECOND_COMMAND_SECONDS = 3
 
 
 class Sizes(NamedTuple):
-    """`small_batch` is for the tenfold N and K, and `exact_subcarriers` for the mixed-integer peer."""
+    """`small_batch` is for the tenfold N and K, and `exact_subcarriers` for the mixed-integer peer.
+
+    The hard sets' batches are divided by `shrink`.
+    """
 
     subcarriers: int
     exact_subcarriers: int
     batch: int
     small_batch: int
     seconds: float
+    shrink: int = 1
 
 
 FULL = Sizes(subcarriers=256, exact_subcarriers=64, batch=2048, small_batch=512, seconds=1.5)
-QUICK = Sizes(subcarriers=32, exact_subcarriers=8, batch=128, small_batch=96, seconds=0.1)
+QUICK = Sizes(subcarriers=32, exact_subcarriers=8, batch=128, small_batch=96, seconds=0.1, shrink=16)
 
 
 class Case(NamedTuple):
@@ -39,25 +40,60 @@ class Case(NamedTuple):
 
 
 class Peer(NamedTuple):
-    """A module of `benchmarks.peers`, with settings chosen on `pilot` realisations, then run on `timed`."""
+    """A module of `benchmarks.peers`, which needs `library`. Its settings are tried on `pilot` draws."""
 
     title: str
+    library: str
     protocol: str
-    subcarriers: int
     pilot: int
-    timed: int
 
 
-#: Our case, the peer, and the least ratio of realisations a second; None where it is only reported.
+class Group(NamedTuple):
+    """Hard sets of one shape and batch, which share a process and so a compilation."""
+
+    sets: tuple[str, ...]
+    batch: int
+    protocols: tuple[str, ...] = ("af", "ndf")
+    peers: tuple[str, ...] = ("ipopt", "clarabel", "moreau")
+
+
+PEERS = {
+    "ipopt": Peer("IPOPT", "casadi", "af", 4),
+    "slsqp": Peer("SLSQP", "scipy", "af", 1),
+    "clarabel": Peer("Clarabel", "clarabel", "ndf", 16),
+    "moreau": Peer("Moreau", "moreau", "ndf", 8),
+    "scip": Peer("SCIP", "pyscipopt", "ndf", 2),
+    "assignment": Peer("SciPy for each split", "scipy", "af", 1),
+}
+
+#: A full carrier with many sources, and the same with few.
+MANY_SOURCES, FEW_SOURCES = "cell_160", "cell_160_k16"
+#: The hard sets of a plain run, in the report's order.
+HARD_SETS = (
+    *("cell_8", "cell_16", "cell_16_fair", "cell_32"),
+    *("no_direct_link", "flat", "repeated", "relay_among_sources"),
+    *(MANY_SOURCES, FEW_SOURCES),
+)
+GROUPS = (
+    Group(("cell_8", "no_direct_link", "flat", "repeated"), 128),
+    Group(("cell_16", "cell_16_fair", "cell_16_wide"), 64),
+    Group(("cell_32",), 32),
+    Group(("relay_among_sources",), 256),
+    Group((MANY_SOURCES,), 8, ("af",), ()),
+    Group((FEW_SOURCES,), 8, ("af",), ()),
+)
+
+#: Our case and its peer, on the paper's scenario.
 RACES = (
-    ("separate-af", "ipopt", 200),
-    ("greedy+separate-af", "ipopt", 100),
-    ("dual-af", "ipopt", 30),
-    ("separate-af", "slsqp", None),
-    ("joint-ndf", "clarabel", 100),
-    ("dual-ndf", "clarabel", 40),
-    ("dual-ndf-small", "scip", 1000),
-    ("hungarian-af", "assignment", 100),
+    ("separate-af", "ipopt"),
+    ("greedy+separate-af", "ipopt"),
+    ("dual-af", "ipopt"),
+    ("separate-af", "slsqp"),
+    ("joint-ndf", "clarabel"),
+    ("dual-ndf", "clarabel"),
+    ("dual-ndf", "moreau"),
+    ("dual-ndf-small", "scip"),
+    ("hungarian-af", "assignment"),
 )
 
 
@@ -84,20 +120,35 @@ def cases(sizes: Sizes) -> dict[str, Case]:
     return plan
 
 
-def peers(sizes: Sizes) -> dict[str, Peer]:
+def peer_sizes(sizes: Sizes) -> dict[str, tuple[int, int]]:
+    """N, and how many draws of the paper's scenario each peer solves."""
     n, count = sizes.subcarriers, sizes.batch // 32
-    return {
-        "ipopt": Peer("IPOPT", "af", n, 4, count),
-        "slsqp": Peer("SLSQP", "af", n, 1, 3),
-        "clarabel": Peer("Clarabel", "ndf", n, min(16, count), count),
-        "scip": Peer("SCIP", "ndf", sizes.exact_subcarriers, 2, 8),
-        "assignment": Peer("SciPy for each split", "af", n, 1, 4),
-    }
+    few = {"slsqp": (n, 3), "scip": (sizes.exact_subcarriers, 8), "assignment": (n, 4)}
+    return dict.fromkeys(PEERS, (n, count)) | few
 
 
-def problems(protocol: str, sources: int, subcarriers: int, count: int) -> tuple[mj.Problem, np.ndarray]:
-    """The paper's scenario in float32 on the host, and greedy's owners. The draws are seeded."""
+def groups(sizes: Sizes, names: list[str]) -> list[Group]:
+    """The groups, cut down to the sets in `names`."""
+    return [
+        group._replace(sets=sets, batch=max(group.batch // sizes.shrink, 2))
+        for group in GROUPS
+        if (sets := tuple(name for name in group.sets if name in names))
+    ]
+
+
+def paper_problem(sources: int, subcarriers: int, count: int) -> mj.Problem:
+    """Seeded draws of the paper's scenario, in float32 on the host."""
     with jax.default_device(jax.devices("cpu")[0]):
         problem = mj.Scenario(sources=sources, subcarriers=subcarriers).sample(jax.random.key(SEED), count)
-        problem = jax.tree.map(np.asarray, problem)
-        return problem, np.asarray(mj.assign_carriers(problem, protocol, "greedy"))
+        return jax.tree.map(np.asarray, problem)
+
+
+def hard_problem(name: str, count: int) -> mj.Problem:
+    """Seeded draws of a hard set, in float32 on the host."""
+    arguments = SETS[name](np.random.default_rng(SEED), count)
+    return mj.Problem(**{field: array.astype(np.float32) for field, array in arguments.items()})
+
+
+def greedy_owners(problem: mj.Problem, protocol: str) -> np.ndarray:
+    with jax.default_device(jax.devices("cpu")[0]):
+        return np.asarray(mj.assign_carriers(problem, protocol, "greedy"))

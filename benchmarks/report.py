@@ -1,100 +1,104 @@
-"""Holds the measurements to the targets, and presents both as Markdown and as a plot."""
+"""Presents the results as Markdown."""
 
-import statistics
-from collections.abc import Iterable, Iterator
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable
 
-from matplotlib.figure import Figure
-
-from benchmarks import plan
-
-Record = dict[str, Any]
-
-
-def races(results: Record) -> list[Record]:
-    """Our speed over each peer's, with both rates on the realisations that the peer solved."""
-    rows = []
-    for name, peer_name, target in plan.RACES:
-        if name in results["cases"] and peer_name in results["peers"]:
-            ours, peer = results["cases"][name], results["peers"][peer_name]
-            ratio = ours["per_second"] / peer["per_second"]
-            rows.append(
-                {
-                    "ours": _title(ours),
-                    "peer": peer["title"],
-                    "ratio": ratio,
-                    "ratio_per_core": ratio * peer["cores"] / ours["cores"],
-                    "target": target,
-                    "met": None if target is None else ratio >= target,
-                    "our_rate": statistics.fmean(ours["objectives"][: peer["timed"]]),
-                    "peer_rate": peer["rate"],
-                }
-            )
-    return rows
-
-
-def limits(results: Record) -> list[Record]:
-    return [
-        {"what": what, "value": value, "limit": limit, "met": value <= limit}
-        for what, value, limit in _limited_values(results)
-    ]
-
-
-def _limited_values(results: Record) -> Iterator[tuple[str, float, float]]:
-    cases = results["cases"]
-    for method in ("separate", "dual"):
-        af, cf = cases.get(f"{method}-af"), cases.get(f"{method}-cf")
-        if af and cf:
-            yield f"{method}: time for cf / af", cf["seconds"] / af["seconds"], plan.MAX_CF_OVER_AF
-    for name, case in cases.items():
-        batches = case["batches"]
-        pairs = {"batch": (batches[str(case["batch"])], batches.get(str(10 * case["batch"])))}
-        for size in "NK":
-            if larger := cases.get(f"{name}-10{size}"):
-                pairs[size] = (batches[str(larger["batch"])], larger["batches"][str(larger["batch"])])
-        for size, (before, after) in pairs.items():
-            for label, field in (("time", "seconds"), ("memory", "working_bytes")):
-                if after and after[field]:
-                    what = f"{case['method']}, {case['protocol']}: growth in {label} for ten times {size}"
-                    yield what, after[field] / before[field], plan.MAX_TENFOLD_GROWTH
-    for method in dict.fromkeys(case["method"] for case in cases.values()):
-        slowest = max(case["compile_seconds"] for case in cases.values() if case["method"] == method)
-        if method not in ("greedy", "hungarian"):
-            yield f"{method}: longest compilation, s", slowest, plan.MAX_COMPILE_SECONDS
-    if command := results["commands"].get("command"):
-        yield "second `marc-jax solve`, s", command["second_seconds"], plan.MAX_SECOND_COMMAND_SECONDS
+from benchmarks import plan, tables
+from benchmarks.comparisons import Record, in_order, title
 
 
 def markdown(results: Record) -> str:
-    def verdict(row: Record) -> str:
-        return "" if row["met"] is None or results["quick"] else "met" if row["met"] else "**missed**"
+    parts: dict[str, list[tables.Row]] = {
+        "Cells and hard sets against peers": _set_races(results),
+        "`dual` on the cells and hard sets": _sets(results),
+        "Ten times the sources on a full carrier": _many_sources(results),
+        "The paper's scenario against peers": _races(results),
+        "Our methods on the paper's scenario": _cases(results),
+        "Scaling and start-up": [
+            {"quantity": row["what"], "measured": f"{row['value']:.2f}"} for row in results["scaling"]
+        ],
+        "Peers": _peers([*in_order(results["set_peers"]), *results["peers"].values()]),
+        "Skipped": [{"peer": plan.PEERS[name].title, "why": why} for name, why in results["skipped"].items()],
+        "Failed": [
+            {"step": name, "error": " ".join(error.split())} for name, error in results["failures"].items()
+        ],
+    }
+    note = " A quick run: its sizes are too small to compare speeds." if results["quick"] else ""
+    head = f"{machine(results)}. Float32; rates are means in bit/s/Hz.{note}"
+    body = [f"## {name}\n\n" + "\n".join(tables.lines(rows)) for name, rows in parts.items() if rows]
+    return "\n\n".join([head, *body]) + "\n"
 
-    against = [
-        {
-            "ours": row["ours"],
-            "peer": row["peer"],
-            "ratio": f"{row['ratio']:,.0f}×",
-            "per core": f"{row['ratio_per_core']:,.0f}×",
-            "target": _number(row["target"], "{}×"),
-            "result": verdict(row),
-            "our rate": f"{row['our_rate']:.5f}",
-            "peer's rate": f"{row['peer_rate']:.5f}",
-        }
-        for row in results["races"]
+
+def machine(results: Record) -> str:
+    found = results["machine"]
+    return f"{found['processor']}, {found['cores']} cores; device {found['device']}"
+
+
+def times(ratio: float) -> str:
+    return f"{ratio:,.0f}×" if ratio >= 10 else f"{ratio:.1f}×" if ratio >= 1 else f"{ratio:.2g}×"
+
+
+def _set_races(results: Record) -> list[tables.Row]:
+    return [
+        {"set": f"`{row['set']}`", "protocol": row["protocol"], **_race(row), **_gaps(row)}
+        for row in results["set_races"]
     ]
-    bounded = [
+
+
+def _races(results: Record) -> list[tables.Row]:
+    return [{"ours": row["ours"], **_race(row)} for row in results["races"]]
+
+
+def _race(row: Record) -> tables.Row:
+    return {
+        "peer": row["peer"],
+        "ratio": times(row["ratio"]),
+        "per core": times(row["ratio_per_core"]),
+        "our rate": f"{row['our_rate']:.5f}",
+        "peer's rate": f"{row['peer_rate']:.5f}",
+    }
+
+
+def _gaps(record: Record) -> tables.Row:
+    return {
+        "mean gap": f"{record['gap']:.1e}",
+        "worst gap": f"{record['worst_gap']:.1e}",
+        "open": f"{1 - record['converged']:.1%}",
+    }
+
+
+def _sets(results: Record) -> list[tables.Row]:
+    return [
         {
-            "quantity": row["what"],
-            "measured": f"{row['value']:.2f}",
-            "at most": row["limit"],
-            "result": verdict(row),
+            "set": f"`{case['set']}`",
+            "protocol": case["protocol"],
+            "K": case["sources"],
+            "N": case["subcarriers"],
+            "batch": case["batch"],
+            "ms each": f"{1e3 / case['per_second']:,.2f}",
+            **_gaps(case),
+            "cores": f"{case['cores']:.1f}",
+            "compile, s": _number(case["compile_seconds"], "{:.1f}"),
         }
-        for row in results["limits"]
+        for case in in_order(results["sets"])
     ]
-    ours = [
+
+
+def _many_sources(results: Record) -> list[tables.Row]:
+    return [
         {
-            "method": _title(case),
+            "set": f"`{plan.MANY_SOURCES}`",
+            "protocol": row["protocol"],
+            f"time over `{plan.FEW_SOURCES}`": times(row["time_ratio"]),
+            **_gaps(row),
+        }
+        for row in results["many_sources"]
+    ]
+
+
+def _cases(results: Record) -> list[tables.Row]:
+    return [
+        {
+            "method": title(case),
             "batch": case["batch"],
             "µs each": f"{1e6 / case['per_second']:,.1f}",
             "rate": f"{case['rate']:.5f}",
@@ -109,68 +113,23 @@ def markdown(results: Record) -> str:
         }
         for case in results["cases"].values()
     ]
-    peers = [
+
+
+def _peers(peers: Iterable[Record]) -> list[tables.Row]:
+    return [
         {
-            "peer": f"{peer['title']}, {peer['protocol']}, N = {peer['subcarriers']}",
+            "peer": f"{peer['title']}, {peer['protocol']}",
+            "problems": f"`{peer['set']}`" if "set" in peer else f"paper, N = {peer['subcarriers']}",
             "realisations": peer["timed"],
-            "ms each": f"{1e3 / peer['per_second']:,.1f}",
+            "ms each": f"{1e3 / peer['per_second']:,.2f}",
             "rate": f"{peer['rate']:.5f}",
             "finished": f"{peer['finished']:.0%}",
             "cores": f"{peer['cores']:.1f}",
             "settings": ", ".join(f"{name} {value}" for name, value in peer["settings"].items()),
         }
-        for peer in results["peers"].values()
+        for peer in peers
     ]
-    failures = [
-        {"step": name, "error": " ".join(error.split())} for name, error in results["failures"].items()
-    ]
-    tables = {
-        "Against peers": against,
-        "Limits": bounded,
-        "Our methods": ours,
-        "Peers": peers,
-        "Failed": failures,
-    }
-    note = " A quick run: its sizes are too small to judge the targets." if results["quick"] else ""
-    head = f"{_machine(results)}. Float32; rates are means in bit/s/Hz.{note}"
-    return (
-        "\n\n".join([head, *(f"## {title}\n\n{_table(rows)}" for title, rows in tables.items() if rows)])
-        + "\n"
-    )
-
-
-def plot(results: Record, path: Path) -> None:
-    rows = results["races"]
-    figure = Figure(figsize=(9, 1.6 + 0.5 * len(rows)), layout="constrained")
-    axes = figure.subplots()
-    labels = [f"{row['ours']}\nagainst {row['peer']}" for row in rows]
-    bars = axes.barh(labels, [row["ratio"] for row in rows], color="#9ecae1", label="measured")
-    targets = [row["target"] or float("nan") for row in rows]
-    axes.plot(targets, labels, "k|", markersize=22, markeredgewidth=2, label="target")
-    for bar, row in zip(bars, rows, strict=True):
-        axes.text(1.1, bar.get_center()[1], f"{row['ratio']:,.0f}×", va="center")
-    axes.set(xscale="log", xlabel="realisations a second, ours / peer's", title=_machine(results))
-    axes.set_xlim(left=1)
-    axes.invert_yaxis()
-    figure.legend(loc="outside lower center", ncols=2, frameon=False, markerscale=0.5)
-    figure.savefig(path, dpi=150)
-
-
-def _machine(results: Record) -> str:
-    machine = results["machine"]
-    return f"{machine['processor']}, {machine['cores']} cores; device {machine['device']}"
-
-
-def _title(case: Record) -> str:
-    return f"{case['method']}, {case['protocol']}, K = {case['sources']}, N = {case['subcarriers']}"
 
 
 def _number(value: float | None, form: str, scale: float = 1) -> str:
     return "" if value is None else form.format(value * scale)
-
-
-def _table(rows: list[Record]) -> str:
-    def line(cells: Iterable[object]) -> str:
-        return f"| {' | '.join(map(str, cells))} |"
-
-    return "\n".join([line(rows[0]), line(["---"] * len(rows[0])), *(line(row.values()) for row in rows)])

@@ -2,31 +2,41 @@
 
 import argparse
 import importlib.metadata
+import importlib.util
 import json
 import multiprocessing
 import platform
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from benchmarks import measure, plan, report
+from benchmarks import comparisons, figure, measure, measure_peers, plan, report
 from marc_jax.runtime.devices import describe_devices, select_devices, usable_cores
 
-FORMAT_VERSION = 1
-_LIBRARIES = ("marc-jax", "jax", "jaxlib", "numpy", "scipy", "casadi", "clarabel", "pyscipopt")
+FORMAT_VERSION = 2
+_LIBRARIES = ("marc-jax", "jax", "jaxlib", "numpy", "scipy", "casadi", "clarabel", "moreau", "pyscipopt")
+
+
+class Step(NamedTuple):
+    """The work of one process. It gives records for a `section` of the results: one, or one for each set."""
+
+    name: str
+    section: str
+    call: tuple[Any, ...]
+    peer: str | None = None
 
 
 def main() -> int:
-    names = [*plan.cases(plan.FULL), *plan.peers(plan.FULL), "command"]
+    sets = [name for group in plan.GROUPS for name in group.sets]
+    names = [*sets, *plan.cases(plan.FULL), *plan.PEERS, "command"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that everything runs")
+    parser.add_argument("--all", action="store_true", help="also every other method, scaling and start-up")
     parser.add_argument("--out", type=Path, default=Path("out/bench"), metavar="DIR")
     parser.add_argument("--device", default="auto", help="auto, cpu, gpu or gpu:1; peers always use the CPU")
-    parser.add_argument(
-        "--only", nargs="+", choices=names, default=names, metavar="STEP", help=", ".join(names)
-    )
+    parser.add_argument("--only", nargs="+", choices=names, metavar="STEP", help=", ".join(names))
     arguments = parser.parse_args()
     try:
         arguments.out.mkdir(parents=True, exist_ok=True)
@@ -35,34 +45,57 @@ def main() -> int:
         parser.error(str(error))
 
     sizes = plan.QUICK if arguments.quick else plan.FULL
-    steps: dict[str, tuple[Any, ...]] = {
-        **{
-            name: ("cases", measure.measure_case, case, arguments.device, sizes.seconds)
-            for name, case in plan.cases(sizes).items()
-        },
-        **{name: ("peers", measure.measure_peer, name, peer) for name, peer in plan.peers(sizes).items()},
-        "command": ("commands", measure.measure_command, arguments.device),
-    }
+    plain = [*plan.HARD_SETS, *(name for race in plan.RACES for name in race)]
+    chosen = arguments.only or (names if arguments.all else plain)
     results: dict[str, Any] = {"format_version": FORMAT_VERSION, "quick": arguments.quick, "machine": machine}
-    results |= {"seed": plan.SEED, "cases": {}, "peers": {}, "commands": {}, "failures": {}}
-    for number, name in enumerate(arguments.only, 1):
-        print(f"[{number}/{len(arguments.only)}] {name}", file=sys.stderr)
-        section, *call = steps[name]
-        try:
-            results[section][name] = _in_new_process(*call)
-        except Exception as error:  # One broken step should not cost the minutes spent on the others.
-            hint = "; install marc-jax[bench]" if isinstance(error, ImportError) else ""
-            results["failures"][name] = f"{type(error).__name__}: {error}{hint}"
-
-    results |= {"races": report.races(results), "limits": report.limits(results)}
+    results |= {"seed": plan.SEED, **run_steps(list(steps(chosen, sizes, arguments.device, arguments.all)))}
+    results |= comparisons.compare(results)
     (arguments.out / "bench.json").write_text(json.dumps(results, indent=1), encoding="utf-8")
     text = report.markdown(results)
     (arguments.out / "bench.md").write_text(text, encoding="utf-8")
     (arguments.out / "bench.png").unlink(missing_ok=True)
-    if results["races"]:
-        report.plot(results, arguments.out / "bench.png")
+    if results["set_races"] or results["races"]:
+        figure.plot(results, arguments.out / "bench.png")
     print(text)
     return 1 if results["failures"] else 0
+
+
+def steps(names: list[str], sizes: plan.Sizes, device: str, every_batch: bool) -> Iterator[Step]:
+    for group in plan.groups(sizes, names):
+        title = ", ".join(group.sets)
+        for protocol in group.protocols:
+            work = (measure.measure_sets, group, protocol, device, sizes.seconds)
+            yield Step(f"dual-{protocol} on {title}", "sets", work)
+        for peer in group.peers:
+            yield Step(f"{peer} on {title}", "set_peers", (measure_peers.on_sets, peer, group), peer)
+    for name, case in plan.cases(sizes).items():
+        if name in names:
+            case = case if every_batch else case._replace(batches=case.batches[:1])
+            yield Step(name, "cases", (measure.measure_case, case, device, sizes.seconds))
+    for peer, size in plan.peer_sizes(sizes).items():
+        if peer in names:
+            yield Step(peer, "peers", (measure_peers.on_paper, peer, *size), peer)
+    if "command" in names:
+        yield Step("command", "commands", (measure.measure_command, device))
+
+
+def run_steps(todo: list[Step]) -> dict[str, dict[str, Any]]:
+    sections = ("sets", "set_peers", "cases", "peers", "commands", "skipped", "failures")
+    results: dict[str, dict[str, Any]] = {section: {} for section in sections}
+    for number, step in enumerate(todo, 1):
+        progress = f"[{number}/{len(todo)}] {step.name}"
+        if step.peer and importlib.util.find_spec(library := plan.PEERS[step.peer].library) is None:
+            reason = results["skipped"][step.peer] = f"{library} is not installed; install marc-jax[bench]"
+            print(f"{progress}: skipped, {reason}", file=sys.stderr)
+            continue
+        print(progress, file=sys.stderr)
+        try:
+            found = _in_new_process(*step.call)
+        except Exception as error:  # One broken step should not cost the minutes spent on the others.
+            results["failures"][step.name] = f"{type(error).__name__}: {error}"
+        else:
+            results[step.section] |= found if step.section in ("sets", "set_peers") else {step.name: found}
+    return results
 
 
 def _in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,11 +1,15 @@
 """One realisation as the peers see it, and the model in plain float64 NumPy to score their answers."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 import marc_jax as mj
+
+Settings = dict[str, Any]
+T = TypeVar("T")
 
 
 class Instance(NamedTuple):
@@ -25,8 +29,17 @@ class Instance(NamedTuple):
     def ownership(self) -> np.ndarray:
         return (self.owner == np.arange(self.weights.size)[:, None]).astype(float)
 
+    def shares(self) -> np.ndarray:
+        """How many subcarriers each source owns."""
+        return np.bincount(self.owner, minlength=self.weights.size)
+
+    def relative_weights(self) -> np.ndarray:
+        """The owners' weights with a mean of 1, so that a peer's tolerances do not depend on their unit."""
+        weights = self.weights[self.owner]
+        return weights / (weights.mean() or 1)
+
     def equal_powers(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.c.size / np.bincount(self.owner)[self.owner], np.ones(self.c.size)
+        return self.c.size / self.shares()[self.owner], np.ones(self.c.size)
 
     def objective(self, protocol: str, p: np.ndarray, q: np.ndarray) -> float:
         """In bit/s/Hz, after cutting any excess over a budget, which a loose tolerance may leave."""
@@ -41,10 +54,22 @@ class Answer(NamedTuple):
     objective: float
     seconds: float
     finished: bool = True
+    cores: float = 1.0
 
 
-#: A peer, set up for one size and one choice of its settings.
-Solver = Callable[[Instance], Answer]
+def each(
+    solve_one: Callable[[Instance, Settings], Answer],
+) -> Callable[[Sequence[Instance], Settings], list[Answer]]:
+    """A peer's `solve`, from a function of one realisation."""
+    return lambda instances, settings: [solve_one(one, settings) for one in instances]
+
+
+def timed(work: Callable[[], T]) -> tuple[T, float, float]:
+    """The result of `work`, its seconds, and the cores that it kept busy."""
+    cpu_began, began = time.process_time(), time.perf_counter()
+    result = work()
+    seconds = time.perf_counter() - began
+    return result, seconds, (time.process_time() - cpu_began) / seconds
 
 
 def snr(protocol: str, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
