@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from marc_jax.bound.box import Box, modes_within
+from marc_jax.bound.corners import Corner, cut_at_corners, find_corners
 from marc_jax.model.owners import Assigned
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.protocols.base import Mode
 from marc_jax.model.protocols.formulas import LARGEST_GAIN, either
 from marc_jax.model.scaling import Scaled
-from marc_jax.numerics.primitives import log1p, over_rows, row_sum, stored
+from marc_jax.numerics.primitives import over_rows, row_sum, stored
 from marc_jax.runtime.kernel import in_any_lane
 
 #: Keeps 1 / price finite in float32 where a node has no gain at all.
@@ -26,7 +28,11 @@ class RelayRange(NamedTuple):
     low: Array
     high: Array
 
-    def within_budget(self, where: Array) -> "RelayRange":
+    @property
+    def is_limited(self) -> Array:
+        return jnp.where(jnp.isfinite(self.high), 1, self.low).max() > 0
+
+    def within_budget(self, where: Array | bool) -> "RelayRange":
         """No subcarrier can have more than the relay's whole budget, N, so this excludes no allocation."""
         capped = jnp.minimum(self.high, jnp.maximum(self.low, self.low.size))
         return RelayRange(self.low, jnp.where(where, capped, self.high))
@@ -46,6 +52,13 @@ class Bidders(NamedTuple):
     fixed: Assigned | None
     relay_range: RelayRange | None
     least_prices: Array
+    corners: tuple[Corner, ...] | None = None
+
+    def limited(self, protocol: Protocol, relay_range: RelayRange) -> "Bidders":
+        """The same bidders, with the limits on their powers that suit the protocol."""
+        if protocol.is_concave:
+            return self._replace(corners=find_corners(protocol, self.a, self.b, self.c, self.w))
+        return self._replace(relay_range=relay_range)
 
     def spread(self, per_source: Array) -> Array:
         return per_source[:, None] if self.fixed is None else self.fixed.spread(per_source)[None]
@@ -71,32 +84,29 @@ def _least_prices(source_gains: Array, c: Array) -> Array:
 
 
 def bids(protocol: Protocol, bidders: Bidders, prices: Array) -> tuple[Mode, ...]:
-    """Each row's modes in weighted nats; `x` and `y` are their payments, price times power."""
+    """Each row's modes in weighted nats; `x` and `y` are their payments, price times power.
+
+    Where the relay's range is limited at all, every bid is also held within both nodes' whole budgets.
+    """
     source_level, relay_level = bidders.w * bidders.spread(1 / prices[:-1]), bidders.w / prices[-1]
     # Rounded once: a product fused into one use of `gain - 1` and not another would disagree at low SNR.
     a, b, c = map(stored, (bidders.a * source_level, bidders.b * source_level, bidders.c * relay_level))
     modes = tuple(jax.tree.map(lambda part: part * bidders.w, mode) for mode in protocol.modes(a, b, c))
     modes = tuple(mode._replace(value=stored(mode.value)) for mode in modes)
+    if bidders.corners is not None:
+        return cut_at_corners(modes, bidders.corners, bidders.w, bidders.spread(prices[:-1]), prices[-1])
     if bidders.relay_range is None:
         return modes
-    low, high = bidders.relay_range
-    limited = jnp.where(jnp.isfinite(high), 1, low).max() > 0
+    low, high = bidders.relay_range.within_budget(True)
+    is_limited = bidders.relay_range.is_limited
 
-    def within_range() -> tuple[Mode, ...]:
-        # The best value as a function of relay power has one interior peak at most, so over a range it is
-        # highest at the low end or as near to the peak as the range allows.
-        peak = modes[-1]
-        # Without a peak any point in the range will do; the high end keeps the bid continuous in the prices.
-        q = jnp.where(peak.y > 0, peak.y / prices[-1], jnp.where(jnp.isfinite(high), 2 * high, 0))
-        ends = jnp.stack([jnp.broadcast_to(low, q.shape), jnp.clip(q, low, high)])
-        at_ends = _fixed_relay_power(protocol, a, b, bidders.c * ends)
-        at_ends = jax.tree.map(lambda part: part * bidders.w, at_ends)
-        paid = prices[-1] * ends
-        at_ends = at_ends._replace(value=at_ends.value - paid, slack=at_ends.slack + peak.slack, y=paid)
-        at_low, near_peak = (jax.tree.map(lambda part, i=i: part[i], at_ends) for i in range(2))
-        return either(low > 0, at_low, modes[0]), either((q < low) | (q > high), near_peak, peak)
+    def within_limits() -> tuple[Mode, ...]:
+        most_x = bidders.spread(prices[:-1] * low.size)
+        box = Box(a, b, c, bidders.w, most_x, bidders.c, prices[-1], low, high)
+        limited = modes_within(protocol, box, modes[-1])
+        return tuple(either(is_limited, new, old) for new, old in zip(limited, modes, strict=True))
 
-    return jax.lax.cond(in_any_lane(limited), within_range, lambda: modes)
+    return jax.lax.cond(in_any_lane(is_limited), within_limits, lambda: modes)
 
 
 def highest_bid(bidders: Bidders, per_mode: Iterable[Array]) -> Array:
@@ -104,21 +114,3 @@ def highest_bid(bidders: Bidders, per_mode: Iterable[Array]) -> Array:
     best = functools.reduce(jnp.maximum, per_mode)
     allowed = best if bidders.allowed is None else jnp.where(bidders.allowed, best, -jnp.inf)
     return over_rows(jnp.maximum, allowed)
-
-
-def _fixed_relay_power(protocol: Protocol, a: Array, b: Array, C: Array) -> Mode:
-    a, b, C = jnp.broadcast_arrays(a, b, C)
-    x, slope = protocol.source_response(a, b, C)
-    x = stored(x)
-
-    def snr_and_tangent(x: Array) -> tuple[Array, Array]:
-        snr, rise = jax.jvp(lambda x: protocol.snr(a * x, b * x, C), (x,), (jnp.ones_like(x),))
-        return snr, rise / (1 + snr) - 1
-
-    # The value is concave in x, so its tangent bounds it up to where it surely falls: nearby, or at 1.
-    # Any point right of x will do as nearby, since its slope is checked.
-    snr, tangent = snr_and_tangent(x)
-    nearby = 2 * x + 8 * float(jnp.finfo(x.dtype).eps)
-    last = jnp.where(snr_and_tangent(nearby)[1] <= 0, nearby, 1)
-    zero = jnp.zeros_like(x)
-    return Mode(log1p(snr) - x, jnp.maximum(tangent * (last - x), -tangent * x), x, zero, slope, zero, zero)

@@ -5,6 +5,7 @@ most m subcarriers or more than m, and each of these two sides gets its own pric
 the count. See docs/optimum.md.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.bound.bids import Bidders, bids
-from marc_jax.bound.margin import FEW_ROUNDINGS, SOURCE_RUN, SUBCARRIER_RUN, margin_of
+from marc_jax.bound.margin import FEW_ROUNDINGS, SOURCE_RUN, SUBCARRIER_RUN, at_most, margin_of
 from marc_jax.model.protocols import Protocol
+from marc_jax.model.protocols.base import Mode
 from marc_jax.numerics.primitives import over_rows, row_sum
 
 
@@ -32,31 +34,25 @@ class Terms(NamedTuple):
     relay_price: Array
 
 
-def counting_bound(protocol: Protocol, bidders: Bidders, terms: Terms) -> Array:
-    """A bound on every allocation among `bidders`, or NaN. Any terms will do. Relay ranges are left out."""
+def counting_bound(protocol: Protocol, bidders: Bidders, terms: Terms) -> tuple[Array, tuple[Mode, ...]]:
+    """A bound on every allocation among `bidders`, or NaN; and both sides' bids, `[2, K, N]`.
+
+    Any terms will do. Relay ranges are left out.
+    """
     bidders, terms = bidders._replace(relay_range=None), _admissible(terms, bidders.least_prices)
     margin, subcarriers = margin_of(terms.rent), terms.rent.size
-
-    def side(own_terms: tuple[Array, Array, Array]) -> Array:
-        """Each source's B_k."""
-        prices, fee, count = own_terms
-        modes = bids(protocol, bidders, jnp.append(prices, terms.relay_price))
-        bid = over_rows(
-            jnp.maximum,
-            jnp.stack([m.value + m.slack + margin / 2 * (abs(m.value) + m.x + m.y) for m in modes]),
-        )
-        # A large fee can cancel the rent, so the difference's rounding is covered at the fee's size.
-        least_fee = jnp.where(terms.counted, (fee - margin * FEW_ROUNDINGS * abs(fee))[:, None], 0)
-        profit = jnp.maximum(bid - terms.rent - least_fee, 0)
-        if bidders.allowed is not None:
-            profit = jnp.where(bidders.allowed, profit, 0)
-        earned = row_sum(profit, run=SUBCARRIER_RUN) + prices * subcarriers
-        return earned + fee * count + margin * (earned + abs(fee) * count)
-
-    sides = terms.prices, terms.fees * side_signs(terms.fees), jnp.stack([terms.limit, terms.limit + 1])
-    by_source = over_rows(jnp.maximum, jax.lax.map(side, sides))
+    modes = jax.vmap(lambda prices: bids(protocol, bidders, jnp.append(prices, terms.relay_price)))(terms.prices)
+    bid = functools.reduce(jnp.maximum, (at_most(m) + margin / 2 * abs(m.value) for m in modes))
+    fees, counts = terms.fees * side_signs(terms.fees), jnp.stack([terms.limit, terms.limit + 1])
+    # A large fee can cancel the rent, so the difference's rounding is covered at the fee's size.
+    least_fee = jnp.where(terms.counted, (fees - margin * FEW_ROUNDINGS * terms.fees)[..., None], 0)
+    profit = jnp.maximum(bid - terms.rent - least_fee, 0)
+    if bidders.allowed is not None:
+        profit = jnp.where(bidders.allowed, profit, 0)
+    earned = row_sum(profit, run=SUBCARRIER_RUN) + terms.prices * subcarriers
+    by_source = over_rows(jnp.maximum, earned + fees * counts + margin * (earned + terms.fees * counts))
     common = row_sum(terms.rent, run=SUBCARRIER_RUN) + terms.relay_price * subcarriers
-    return row_sum(by_source, run=SOURCE_RUN) + common + margin * common
+    return row_sum(by_source, run=SOURCE_RUN) + common + margin * common, modes
 
 
 def side_signs(like: Array) -> Array:

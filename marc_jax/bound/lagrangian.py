@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.bound.bids import Bidders, bids, highest_bid
-from marc_jax.bound.margin import SUBCARRIER_RUN, margin_of
+from marc_jax.bound.margin import SUBCARRIER_RUN, at_most, margin_of
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.protocols.base import Mode
 from marc_jax.numerics.primitives import row_sum
@@ -17,8 +17,7 @@ def lagrangian_bound(protocol: Protocol, bidders: Bidders, prices: Array) -> tup
     """
     prices = jnp.maximum(prices, bidders.least_prices)
     modes, margin = bids(protocol, bidders, prices), margin_of(prices)
-    # A bid's rounding error scales with its rate, value + x + y, and a sum's with its terms.
-    highest = highest_bid(bidders, (m.value + m.slack + margin / 2 * (m.x + m.y) for m in modes))
+    highest = highest_bid(bidders, map(at_most, modes))
     bid_total, budget_total = row_sum(highest, run=SUBCARRIER_RUN), (prices * highest.size).sum()
     return bid_total + budget_total + margin * (jnp.abs(bid_total) + budget_total), modes
 

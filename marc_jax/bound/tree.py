@@ -1,8 +1,7 @@
 """The branch-and-bound tree, in arrays of fixed size.
 
 A node is the problem under the splits on its path. Each split divides a node in two on one subcarrier:
-by whether a source owns it, or by whether its relay power is above a threshold. A node that cannot be
-split may get a single child instead: the same problem, for another try.
+by whether a source owns it, or by whether its relay power is above a threshold.
 """
 
 from typing import NamedTuple
@@ -16,8 +15,6 @@ from marc_jax.bound.lagrangian import tighter
 
 #: In place of a source, marks a split on relay power.
 RELAY = -1
-#: In place of a source, marks another try. The threshold then counts the tries.
-_RETRY = -2
 _ROOT = -1
 
 
@@ -87,18 +84,6 @@ def restrictions(tree: Tree, slot: Array, sources: int, subcarriers: int) -> tup
     return jax.lax.while_loop(lambda carry: carry[0] != _ROOT, ascend, carry)[1:]
 
 
-def retries(tree: Tree, slot: Array) -> Array:
-    """How many times the node at `slot` has been tried before."""
-    is_retry = (slot != _ROOT) & (tree.split.source[slot // 2] == _RETRY)
-    return jnp.where(is_retry, tree.split.threshold[slot // 2], 0)
-
-
-def split_or_retry(split: Split, can_split: Array, tried: Array) -> Split:
-    """`split`, or else the single child that tries the node again."""
-    retry = Split(split.subcarrier, jnp.int32(_RETRY), tried + 1)
-    return jax.tree.map(lambda one, other: jnp.where(can_split, one, other), split, retry)
-
-
 def add_node(tree: Tree, slot: Array, bound: Array, prices: Array, split: Split, cutoff: Array) -> Tree:
     """Record the solved node at `slot`. If its bound is above `cutoff`, its children are opened with it.
 
@@ -108,7 +93,7 @@ def add_node(tree: Tree, slot: Array, bound: Array, prices: Array, split: Split,
     branch = (bound > cutoff) & (tree.size < tree.slot.size)
     rows = jnp.arange(tree.slot.size, dtype=jnp.int32) == tree.size
     slots = jnp.arange(tree.open_bound.size, dtype=jnp.int32)
-    children = (slots // 2 == tree.size) & ((split.source != _RETRY) | (slots % 2 == 0))
+    children = slots // 2 == tree.size
     open_bound = jnp.where(slots == slot, -jnp.inf, tree.open_bound)
     return Tree(
         jnp.where(rows, slot, tree.slot),

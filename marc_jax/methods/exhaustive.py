@@ -65,7 +65,7 @@ class Exhaustive(Kernel):
             history=None, tree=powers.first_tree(protocol, _numbered(problem, jnp.int32(0)))
         )
         trace = None if guess.history is None else jnp.full(sources**subcarriers + 1, guess.history[0])
-        return _State(current, jnp.int32(0), jnp.zeros_like(guess.best.objective), trace, guess.done)
+        return _State(current, jnp.int32(0), jnp.zeros_like(guess.best.powers.objective), trace, guess.done)
 
     def advance(self, protocol: Protocol, problem: Scaled, state: _State) -> _State:
         sources, subcarriers = problem.a.shape
@@ -75,11 +75,12 @@ class Exhaustive(Kernel):
         bound = jnp.where(current.done, jnp.maximum(state.bound, current.tree.bound), state.bound)
         fresh = powers.first_tree(protocol, _numbered(problem, tried))
         tree = jax.tree.map(lambda new, old: jnp.where(current.done, new, old), fresh, current.tree)
-        history = record(state.history, state.tried + 1, current.best.objective)
+        history = record(state.history, state.tried + 1, current.best.powers.objective)
         return _State(current._replace(tree=tree), tried, bound, history, tried >= sources**subcarriers)
 
     def finish(self, protocol: Protocol, problem: Scaled, state: _State) -> Outcome:
-        return self._powers().outcome(state.current, state.bound, state.tried, state.history)
+        current = state.current._replace(history=state.history)
+        return self._powers().outcome(protocol, problem, current, state.bound, state.tried)
 
 
 def _numbered(problem: Scaled, number: Array) -> Scaled:

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +66,10 @@ def over_rows(combine: Callable[[Array, Array], Array], array: Array) -> Array:
     return functools.reduce(combine, (array[row] for row in range(len(array))))
 
 
+def sum_of(terms: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, terms)
+
+
 def first_maximum(values: Array) -> Array:
     """`argmax` along the first axis, as two plain reductions."""
     if len(values) > 2**24:  # Beyond float32's whole numbers.
@@ -73,6 +78,10 @@ def first_maximum(values: Array) -> Array:
     index = jax.lax.broadcasted_iota(values.dtype, values.shape, 0)
     is_best = values >= over_rows(jnp.maximum, values)
     return (-over_rows(jnp.maximum, jnp.where(is_best, -index, 1 - len(values)))).astype(jnp.int32)
+
+
+def select_tree(use_first: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda one, other: jnp.where(use_first, one, other), first, second)
 
 
 def stored(x: Array) -> Array:

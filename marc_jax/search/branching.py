@@ -10,15 +10,7 @@ from jax import Array
 from marc_jax.bound.bids import RelayRange, all_sources, owners_only
 from marc_jax.bound.lagrangian import bound_without_prices
 from marc_jax.bound.margin import FEW_ROUNDINGS, margin_of, proves
-from marc_jax.bound.tree import (
-    Tree,
-    add_node,
-    new_tree,
-    next_node,
-    restrictions,
-    retries,
-    split_or_retry,
-)
+from marc_jax.bound.tree import Tree, add_node, new_tree, next_node, restrictions
 from marc_jax.model.owners import assign, equal_powers
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.scaling import Outcome, Scaled
@@ -26,16 +18,14 @@ from marc_jax.model.validation import check_count, check_positive
 from marc_jax.numerics.primitives import first_maximum
 from marc_jax.runtime.kernel import Kernel, new_history, record
 from marc_jax.search.guess import first_prices
-from marc_jax.search.node import Node, solve_node
-from marc_jax.search.recovery import Powers
+from marc_jax.search.node import Allocation, Node, solve_node
+from marc_jax.search.recovery import Powers, marginal_prices
+from marc_jax.search.tune import E
 
 #: The part of the tolerance left to each price search. Float64's users take finite differences.
 _PRECISION = {"float32": 1 / 16, "float64": 1 / 512}
 #: A subcarrier pays SNR/(1 + SNR) nats, so a mean worth of the budgets below this marks a low SNR.
 _LOW_SNR_WORTH = 0.4
-#: A search can settle at a kink where its powers miss the budgets. Its node is then tried this often again,
-#: and retry r asks for a precision finer by 1 + r times this, as far as the dtype allows.
-_MAX_RETRIES, _RETRY_SHARPENING = 3, 3
 #: A search cannot resolve D to fewer epsilons than this.
 _FINEST_EPS = 8
 #: Equal powers are a fallback without prices. So marked down, they yield to a search that only ties them.
@@ -50,8 +40,8 @@ class Progress(NamedTuple):
     """The tree, and the best allocation so far."""
 
     tree: Tree
-    owner: Array
-    best: Powers
+    best: Allocation
+    counting_helps: Array
     price_steps: Array
     history: Array | None
     done: Array
@@ -73,7 +63,7 @@ class BranchAndBound(Kernel):
     def first_tree(self, protocol: Protocol, problem: Scaled) -> Tree:
         fixed = problem.owner is not None
         bidders = owners_only(assign(problem), None) if fixed else all_sources(problem, None, None)
-        nodes = min(1 + _MAX_RETRIES, self.max_nodes) if fixed and protocol.is_concave else self.max_nodes
+        nodes = 1 if fixed and protocol.is_concave else self.max_nodes
         return new_tree(nodes, first_prices(protocol, bidders), bound_without_prices(protocol, bidders))
 
     def start(self, protocol: Protocol, problem: Scaled, history: bool) -> Progress:
@@ -86,34 +76,31 @@ class BranchAndBound(Kernel):
         objective = links.objective(protocol, p, q)
         best = Powers(p, q, objective * (_FALLBACK_MARKDOWN * (1 - self.tolerance) ** 2), tree.prices[0])
         trace = new_history(history, tree.slot.size, objective)
-        return Progress(tree, owner, best, jnp.int32(0), trace, tree.bound == 0)
+        return Progress(tree, Allocation(owner, best), jnp.array(True), jnp.int32(0), trace, tree.bound == 0)
 
     def advance(self, protocol: Protocol, problem: Scaled, state: Progress) -> Progress:
         """Solve the most promising node, and split it if it may still hold a better allocation."""
         slot, prices = next_node(state.tree)
         allowed, relay_range = restrictions(state.tree, slot, *problem.a.shape)
-        limits = None if protocol.is_concave else _within_budget(relay_range, state.tree.prices[0])
-        to_beat, tried = state.best.objective, retries(state.tree, slot)
-        node = Node(allowed, limits, prices, state.tree.size, tried, to_beat, self.good_enough(to_beat))
-        verdict, powers, steps = solve_node(protocol, problem, node, self._precision(tried))
+        sources, subcarriers = problem.a.shape
+        should_count = state.counting_helps if problem.owner is None and sources > E("CK", 2) else None
+        limits = _within_budget(relay_range, state.tree.prices[0])
+        node = Node(allowed, limits, prices, state.tree.size, should_count, self._precision(prices), self.good_enough)
+        verdict = solve_node(protocol, problem, node, state.best)
 
-        better = powers.objective > to_beat
-        owner, best = jax.tree.map(
-            lambda new, old: jnp.where(better, new, old), (verdict.owner, powers), (state.owner, state.best)
-        )
-        cutoff = self.good_enough(best.objective)
-        split = split_or_retry(verdict.split, verdict.can_split, tried)
-        can_go_on = verdict.can_split | (tried < _MAX_RETRIES)
-        branch_above = jnp.where(can_go_on, cutoff, jnp.inf)
-        tree = add_node(state.tree, slot, verdict.bound, verdict.prices, split, branch_above)
+        objective = verdict.best.powers.objective
+        cutoff = self.good_enough(objective)
+        branch_above = jnp.where(verdict.can_split, cutoff, jnp.inf)
+        tree = add_node(state.tree, slot, verdict.bound, verdict.prices, verdict.split, branch_above)
+        helped = verdict.plain_bound - verdict.bound > E("HELP", 0.3) * (verdict.plain_bound - objective)
+        counting_helps = jnp.where(state.tree.size == 0, helped, state.counting_helps)
         done = (tree.open_bound.max() <= cutoff) | (tree.size >= tree.slot.size)
-        history = record(state.history, tree.size, best.objective)
-        return Progress(tree, owner, best, state.price_steps + steps, history, done)
+        history = record(state.history, tree.size, objective)
+        return Progress(tree, verdict.best, counting_helps, state.price_steps + verdict.steps, history, done)
 
-    def _precision(self, tried: Array) -> Array:
+    def _precision(self, like: Array) -> float:
         """The tolerance of one price search."""
-        precision = self.tolerance * _PRECISION[tried.dtype.name] / (1 + _RETRY_SHARPENING * tried)
-        return jnp.maximum(precision, _FINEST_EPS * float(jnp.finfo(tried.dtype).eps))
+        return max(self.tolerance * _PRECISION[like.dtype.name], _FINEST_EPS * float(jnp.finfo(like.dtype).eps))
 
     def good_enough(self, objective: Array) -> Array:
         """The bound at or below which a node is closed."""
@@ -121,15 +108,18 @@ class BranchAndBound(Kernel):
         gap = max(self.tolerance - _CLEARANCE_MARGINS * margin, _LEAST_GAP_MARGINS * margin)
         return objective / (1 - gap)
 
-    def outcome(self, state: Progress, bound: Array, iterations: Array, history: Array | None) -> Outcome:
-        best = state.best
-        converged = proves(best.objective, bound, self.tolerance)
-        return Outcome(
-            state.owner, best.p, best.q, converged, iterations, history, bound, best.prices, state.price_steps
-        )
+    def outcome(
+        self, protocol: Protocol, problem: Scaled, state: Progress, bound: Array, iterations: Array
+    ) -> Outcome:
+        owner, (p, q, objective, prices) = state.best
+        if not protocol.is_concave:
+            # The search's prices leave out what the limits on the bids' powers are worth.
+            prices = marginal_prices(protocol, assign(problem, owner), p, q)
+        converged = proves(objective, bound, self.tolerance)
+        return Outcome(owner, p, q, converged, iterations, state.history, bound, prices, state.price_steps)
 
     def finish(self, protocol: Protocol, problem: Scaled, state: Progress) -> Outcome:
-        return self.outcome(state, state.tree.bound, state.tree.size, state.history)
+        return self.outcome(protocol, problem, state, state.tree.bound, state.tree.size)
 
 
 def _within_budget(relay_range: RelayRange, prices: Array) -> RelayRange:

@@ -1,5 +1,6 @@
 """Where the price search starts, and how low it may go."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -8,6 +9,10 @@ from marc_jax.model.protocols import Protocol
 
 #: How a subcarrier's payment is first split. The sources pay more, since their power serves two links.
 _SOURCE_PART, _RELAY_PART = 0.7, 0.3
+#: A faint source starts this far beyond its wall, unless its budget would then be worth more than this.
+_BEYOND_WALL, _FAINT_WORTH = 1.5, 0.5
+#: Below this many nats, a payment is taken to be a whole budget's.
+_FAINT_PAYMENT = 0.1
 #: A price below this many epsilons of the prices' sum is lost in the bound's rounding.
 _NEGLIGIBLE_EPS = 1 / 64
 
@@ -25,9 +30,28 @@ def first_prices(protocol: Protocol, bidders: Bidders) -> Array:
     total = bidders.collect(paid)
     typical = bidders.collect(bidders.w * paid * (paid / bidders.spread(jnp.where(total > 0, total, 1))))
     worth = typical * counts / subcarriers
+    asleep = _prices_beyond_walls(protocol, bidders)
     if not protocol.uses_relay:
-        return jnp.append(worth, jnp.zeros_like(worth[0]))
-    return jnp.append(_SOURCE_PART * worth, _RELAY_PART * worth.sum())
+        return jnp.append(jnp.maximum(worth, asleep), jnp.zeros_like(worth[0]))
+    return jnp.append(jnp.maximum(_SOURCE_PART * worth, asleep), _RELAY_PART * worth.sum())
+
+
+def _prices_beyond_walls(protocol: Protocol, bidders: Bidders) -> Array:
+    """Prices at which a faint source bids nothing. From the other side of its wall, the way back is long."""
+    count = bidders.c.size
+    snr = protocol.snr(bidders.a * count, bidders.b * count, bidders.c * count)
+    if protocol.is_concave:
+        # The first bit of power meets a relay that has plenty.
+        snr = protocol.snr(bidders.a * count, bidders.b * count, (bidders.c > 0) * bidders.b * count)
+    worth = bidders.w * jnp.minimum(_BEYOND_WALL * snr, _FAINT_WORTH)
+    if bidders.fixed is None:
+        return worth.max(1) / count
+    return jax.ops.segment_max(worth[0], bidders.fixed.owner, bidders.fixed.weights.size).clip(0) / count
+
+
+def typical_payment(prices: Array, subcarriers: int) -> Array:
+    """What a subcarrier in use pays. At low SNR each node's whole budget goes to one."""
+    return jnp.maximum(prices.sum(), jnp.minimum(prices.mean() * subcarriers, _FAINT_PAYMENT))
 
 
 def price_floor(bidders: Bidders, prices: Array) -> Array:

@@ -8,27 +8,35 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.bound.bids import Bidders
+from marc_jax.bound.corners import Corner
 from marc_jax.bound.lagrangian import lagrangian_bound, tighter
 from marc_jax.model.protocols import Protocol
-from marc_jax.model.protocols.base import Mode
+from marc_jax.numerics.primitives import select_tree
 from marc_jax.runtime.kernel import in_any_lane
-from marc_jax.search.cooling import COOLING, Schedule, assess, plan_cooling
-from marc_jax.search.guess import price_floor
-from marc_jax.search.newton import newton_move, newton_step
-from marc_jax.search.softmax import Point, Softmax, differentiate, share_subcarriers
-from marc_jax.search.trust import MAX_RADIUS, allowed_rise, review_trial
+from marc_jax.search.guess import price_floor, typical_payment
+from marc_jax.search.newton import MAX_RADIUS, Newton, moved, newton_step, next_radius
+from marc_jax.search.offers import Offer, make_offers, plan_probes
+from marc_jax.search.shares import Point, differentiate, predict, rises_after, share_subcarriers
+from marc_jax.search.walls import short_of_walls
+from marc_jax.search.tune import E, DEBUG
 
 #: Ends a search that never settles. One that does takes a few dozen steps at most, as a rule.
-_MAX_STEPS = 250
+_MAX_STEPS = E("MAXS", 120)
+#: Each cooling multiplies the temperature by this. Less takes fewer stages, but starts each further off.
+_COOLING = E("COOL", 0.15)
+#: It cools once the steps have no more than this many regrets left to gain: finer work would be redone.
+_REGRETS_LEFT = E("RL", 2.0)
+#: The budgets may be missed by this many tolerances, which the recovery of the powers then pays in rate.
+_MISSED_TOLERANCES = 2
 
 
 class Found(NamedTuple):
-    """The last prices tried, the softmax there and the Newton step that would come next; the least bound."""
+    """The last prices tried and the offers there; the next step and the shares after it; the least bound."""
 
     prices: Array
-    temperature: Array
-    softmax: Softmax
+    offers: tuple[Offer, ...]
     step: Array
+    shares: tuple[Array, ...]
     bound: Array
     steps: Array
 
@@ -38,18 +46,26 @@ class _Task(NamedTuple):
 
     protocol: Protocol
     bidders: Bidders
+    probes: tuple[Corner, ...]
     floor: Array
-    schedule: Schedule
     tolerance: Array | float
     cutoff: Array
 
 
-class _State(NamedTuple):
-    """Until `done`, `found` holds the prices and temperature to try next. `kept` is the last good point."""
+class _Trial(NamedTuple):
+    """What to evaluate next, and the step that led there, with the slope that it set out on."""
 
-    found: Found
-    kept: Point
+    prices: Array
+    temperature: Array
+    memory: tuple[Array, ...]
     radius: Array
+    step: Array
+    slope: Array
+
+
+class _State(NamedTuple):
+    found: Found
+    trial: _Trial
     done: Array
 
 
@@ -68,76 +84,60 @@ def search_prices(
     """
     floor = price_floor(bidders, prices)
     prices = jnp.maximum(prices, floor)
-    schedule = plan_cooling(prices, bidders.c.size, relative_temperature)
-    task = _Task(protocol, bidders, floor, schedule, tolerance, cutoff)
+    task = _Task(protocol, bidders, plan_probes(protocol, bidders), floor, tolerance, cutoff)
+    start = _start(task, prices, relative_temperature * typical_payment(prices, bidders.c.size))
     step = functools.partial(_step, task)
-    return jax.lax.while_loop(lambda state: in_any_lane(~state.done), step, _start(task, prices)).found
+    return jax.lax.while_loop(lambda state: in_any_lane(~state.done), step, start).found
 
 
 def _step(task: _Task, state: _State) -> _State:
-    """Evaluate the trial prices, keep them or retreat, and choose the next prices and temperature."""
-    last = state.found
-    bound, softmax, trial = _evaluate(task, last.prices, last.temperature)
-    bound = tighter(last.bound, bound)
+    """Evaluate the trial, and choose the next prices and temperature."""
+    bidders, trial = task.bidders, state.trial
+    bound, modes = lagrangian_bound(task.protocol, bidders, trial.prices)
+    bound = tighter(state.found.bound, bound)
+    offers = make_offers(bidders, modes, task.probes, trial.prices)
+    sharing = share_subcarriers(bidders, offers, trial.memory, trial.temperature)
+    point = differentiate(bidders, sharing, trial.prices)
 
-    review = review_trial(state.kept, trial, state.radius, allowed_rise(task.protocol, trial, last.steps))
-    point = review.kept
+    radius = next_radius(trial.radius, trial.step, trial.slope, point.gradient)
+    newton = newton_step(point, radius, task.floor)
+    rises = rises_after(bidders, sharing, newton.step)
+    shares, memory = predict(sharing, rises)
+    step = short_of_walls(bidders, sharing, rises, trial.prices, newton.step)
+    prices = jnp.maximum(moved(trial.prices, step, point.elasticity), task.floor)
 
-    newton = newton_step(point, review.radius, task.floor)
+    should_cool, is_settled = _assess(task, point, newton)
+    temperature = jnp.where(should_cool, _COOLING * trial.temperature, trial.temperature)
+    # A colder D has other slopes, which say nothing of the step.
+    slope = jnp.where(should_cool, jnp.inf, jnp.abs((point.gradient * step).sum()))
+    if DEBUG: jax.debug.print("{} T {:.1e} D {:.7e} b {:.7e} reg {:.1e} gain {:.1e} pr {} g {} st {} r {}", state.found.steps, trial.temperature/point.value, point.value, bound, point.regret/point.value, newton.gain/point.value, trial.prices, point.gradient/point.value, step, radius, ordered=False)
 
-    should_cool, is_settled = assess(task.schedule, point, newton, task.tolerance)
-    should_cool, is_settled = should_cool & review.accepted, is_settled & review.accepted
-
-    move = jnp.where(review.accepted, newton_move(point, newton, should_cool, COOLING), review.retreat)
-    prices = jnp.maximum(point.prices + point.prices * move, task.floor)
-
-    steps = last.steps + (~state.done).astype(jnp.int32)
+    steps = state.found.steps + (~state.done).astype(jnp.int32)
     has_failed = ~jnp.isfinite(prices.sum()) | (steps >= _MAX_STEPS)
     done = state.done | is_settled | (bound <= task.cutoff) | has_failed
-    # A lane that is done repeats its last trial while the others go on, so its softmax needs no saving.
-    found = Found(
-        prices=jnp.where(done, last.prices, prices),
-        temperature=jnp.where(should_cool & ~done, COOLING * last.temperature, last.temperature),
-        softmax=softmax,
-        step=jnp.where(state.done, last.step, jnp.where(review.accepted, newton.step, 0)),
-        bound=bound,
-        steps=steps,
-    )
-    return _State(found, point, newton.radius, done)
+    # A lane that is done repeats its last trial while the others go on, so what it found needs no saving.
+    following = select_tree(done, trial, _Trial(prices, temperature, memory, radius, step, slope))
+    return _State(Found(trial.prices, offers, newton.step, shares, bound, steps), following, done)
 
 
-def _evaluate(task: _Task, prices: Array, temperature: Array) -> tuple[Array, Softmax, Point]:
-    """The one pass over the subcarriers that a step takes: the true bound, and the function to descend on."""
-    bound, modes = lagrangian_bound(task.protocol, task.bidders, prices)
-    softmax = share_subcarriers(task.bidders, modes, temperature)
-    return bound, softmax, task.schedule.inflated(differentiate(task.bidders, softmax, prices, temperature))
+def _assess(task: _Task, point: Point, newton: Newton) -> tuple[Array, Array]:
+    """Whether to cool now, and whether the search has settled."""
+    goal = task.tolerance * jnp.abs(point.value)
+    missed = jnp.abs(newton.missed).sum()
+    is_cold = point.regret <= goal
+    is_near_minimum = newton.gain + E("MW",0.0) * missed <= _REGRETS_LEFT * point.regret + goal
+    # Overspending at a price near 0 hardly moves the bound, but cutting it back would cost real rate.
+    budgets = task.bidders.c.size * point.prices
+    none_overspends = (-newton.missed <= _MISSED_TOLERANCES * task.tolerance * budgets).all()
+    meets_budgets = (missed <= _MISSED_TOLERANCES * goal) & none_overspends
+    return ~is_cold & is_near_minimum, is_cold & meets_budgets & (newton.gain <= goal)
 
 
-def _start(task: _Task, prices: Array) -> _State:
-    """The first trial, and a placeholder at the same prices, which that trial therefore replaces."""
-    temperature = task.schedule.first_temperature
-    blank = blank_result(task.protocol, task.bidders, prices)._replace(temperature=temperature)
-    # Derived from `blank`, so that they are batched as it is.
-    infinite, zeros, false = blank.bound, blank.step, blank.bound < 0
-    placeholder = Point(
-        prices,
-        temperature,
-        value=infinite,
-        smoothed=infinite,
-        regret=infinite,
-        gradient=zeros,
-        hessian=zeros[:, None] * zeros,
-        drift=zeros,
-    )
-    return _State(blank, placeholder, radius=zeros + MAX_RADIUS, done=false)
-
-
-def blank_result(protocol: Protocol, bidders: Bidders, prices: Array) -> Found:
-    """A result to start a loop with. Its zeros come from `prices`, or `vmap` would retrace the loop."""
+def _start(task: _Task, prices: Array, temperature: Array) -> _State:
+    """Its zeros come from `prices`, so that they are batched as it is, or `vmap` would retrace the loop."""
     zero = jnp.minimum(prices[0], 0)
-    rows, row = jnp.broadcast_to(zero, bidders.a.shape), jnp.broadcast_to(zero, bidders.c.shape)
-    count = 2 if protocol.uses_relay else 1
-    softmax = Softmax((Mode(*[rows] * len(Mode._fields)),) * count, (rows,) * count, row, row)
-    return Found(
-        prices, zero, softmax, jnp.broadcast_to(zero, prices.shape), zero + jnp.inf, zero.astype(jnp.int32)
-    )
+    rows, row = (jnp.broadcast_to(zero, shape) for shape in (task.bidders.a.shape, task.bidders.c[None].shape))
+    shares, step = (*[rows] * len(task.probes), row), jnp.broadcast_to(zero, prices.shape)
+    offers = tuple(Offer(*[share] * len(Offer._fields)) for share in shares)
+    found = Found(prices, offers, step, shares, zero + jnp.inf, zero.astype(jnp.int32))
+    return _State(found, _Trial(prices, temperature, shares, step + MAX_RADIUS, step, zero + jnp.inf), zero < 0)

@@ -7,36 +7,39 @@ from jax import Array
 from marc_jax.bound.bids import Bidders
 from marc_jax.bound.tree import RELAY, Split
 from marc_jax.model.protocols import Protocol
-from marc_jax.numerics.primitives import log1p, over_rows, stored
+from marc_jax.numerics.primitives import TINY, log1p, over_rows, stored, sum_of
 from marc_jax.search.prices import Found
 
 #: Below this share of a subcarrier, a source's power is a ratio of two rounding errors.
 _LEAST_SHARE = 1e-9
-#: A threshold stays this share of a finite range away from its ends, so that both halves are smaller.
+#: A threshold stays this share of a range away from its ends, so that both halves are smaller.
 _INSET = 0.1
 
 
 def choose_split(protocol: Protocol, bidders: Bidders, found: Found) -> tuple[Split, Array]:
     """The best split, and whether there is anything to split."""
-    softmax, prices = found.softmax, found.prices
-    subcarriers = bidders.c.size
-    x = stored(softmax.mean(mode.x for mode in softmax.modes))
-    y = stored(over_rows(jnp.add, softmax.mean(mode.y for mode in softmax.modes)))
-    # A source that bids no power has no claim: its share of the subcarrier goes to those that do.
-    claim = stored(softmax.mean((mode.x > 0).astype(x.dtype) for mode in softmax.modes))
+    prices, subcarriers = found.prices, bidders.c.size
+    inverse_total = 1 / (over_rows(jnp.add, sum_of(found.shares[:-1])) + found.shares[-1][0] + TINY)
+    bids = [(offer, share * inverse_total) for offer, share in zip(found.offers, found.shares, strict=True)]
+    idle, idle_share = bids.pop()
+    x = stored(sum_of(share * offer.x for offer, share in bids))
+    bid_y = stored(over_rows(jnp.add, sum_of(share * offer.y for offer, share in bids)))
+    y = bid_y + (idle_share * idle.y)[0]
+    # The time that a subcarrier is idle goes to the sources that claim it.
+    claim = stored(sum_of(share for _, share in bids))
     share = stored(jnp.where(claim > 0, claim / over_rows(jnp.add, claim), 0))
     p = stored(jnp.where(share > _LEAST_SHARE, x * bidders.spread(1 / prices[:-1]) / share, 0))
 
     # The nats at stake: a row for each source's claim on a subcarrier, then a row for the relay's power.
     stakes = []
     if bidders.allowed is not None:
-        contested = over_rows(jnp.add, (claim > 0).astype(x.dtype)) > 1
+        contested = over_rows(jnp.add, bidders.allowed.astype(x.dtype)) > 1
         stakes.append(jnp.where(contested, x * (1 - share) * jnp.minimum(p / subcarriers, 1), 0))
     owner_rows = sum(map(len, stakes))
     if bidders.relay_range is not None:
         snr = protocol.snr(bidders.a * p, bidders.b * p, bidders.c * (y / prices[-1]))
-        surplus = softmax.mean(mode.value for mode in softmax.modes) + x - share * bidders.w * log1p(snr)
-        stakes.append((over_rows(jnp.add, stored(surplus)) + y)[None])
+        surplus = sum_of(share * offer.value for offer, share in bids) + x - share * bidders.w * log1p(snr)
+        stakes.append((over_rows(jnp.add, stored(surplus)) + bid_y)[None])
     if not stakes:
         return Split(jnp.int32(0), jnp.int32(0), prices[0]), jnp.array(False)
 

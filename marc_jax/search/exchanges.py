@@ -1,0 +1,136 @@
+"""Improves owners by handing subcarriers from one source to another, judged on a model of the rate.
+
+Given owners earn their bids, plus the worth of the budgets, less what each node loses in making its
+payments fit its budget. The last row of every array here is for the idle subcarriers.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from marc_jax.model.rates import owned, ownership
+from marc_jax.numerics.primitives import TINY, first_maximum, log1p_surplus, row_sum, stored
+from marc_jax.runtime.kernel import in_any_lane
+from marc_jax.search.claims import Claims
+from marc_jax.search.tune import E
+
+#: A move must gain this share of the budgets' worth, a few float32 epsilons, or rounding could cycle.
+_LEAST_GAIN = 1e-6
+#: Keeps the loss finite for a node whose spending cannot respond, or would have to fall to 0.
+_LEAST_RESPONSE = 1e-6
+
+
+class Account(NamedTuple):
+    """Bids, their payments to one node, and how fast those fall with its price."""
+
+    value: Array
+    paid: Array
+    curvature: Array
+
+    def plus(self, other: "Account") -> "Account":
+        return jax.tree.map(jnp.add, self, other)
+
+    def minus(self, other: "Account") -> "Account":
+        return jax.tree.map(jnp.subtract, self, other)
+
+    def at(self, *index: Array) -> "Account":
+        return jax.tree.map(lambda part: part[index], self)
+
+
+class _Market(NamedTuple):
+    sources: Account
+    relay: Account
+    budgets: Array
+    relay_budget: Array
+    allowed: Array
+
+
+def earnings(account: Account, budget: Array) -> Array:
+    """The bids, less the loss from moving the price until the payments are `budget`, or the price is 0.
+
+    Payments follow 1 / (1 + elasticity × the price's rise), as they do in water-filling and on DF's kink.
+    """
+    miss = budget - account.paid
+    size = jnp.maximum(jnp.maximum(account.paid, account.curvature), _LEAST_RESPONSE * budget) + TINY
+    elasticity = jnp.maximum(account.curvature / size, 1e-12)
+    growth = jnp.clip(miss / size, _LEAST_RESPONSE - 1, elasticity / (1 - elasticity + _LEAST_RESPONSE))
+    loss = (miss * (growth / (1 + growth)) - size * log1p_surplus(growth)) / elasticity
+    # Overspending can also be cured by scaling all powers down, which scales the bids at worst.
+    scaled_down = jnp.where(miss < 0, -miss * (account.value / account.paid), jnp.inf)
+    return account.value - jnp.minimum(loss, scaled_down)
+
+
+def exchange(claims: Claims, allowed: Array, owner: Array) -> Array:
+    """`owner` after moves, until none gains. K stands for no owner."""
+    market = _market(claims, allowed)
+    least_gain = _LEAST_GAIN * (market.budgets.sum() + market.relay_budget)
+
+    def improve(carry: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array, Array]:
+        trial, best, best_total, rounds, _ = carry
+        total, following = _moves(market, trial, least_gain)
+        is_better = total > best_total
+        goes_on = is_better & (following != trial).any() & (rounds < owner.size)
+        best, best_total = jnp.where(is_better, trial, best), jnp.where(is_better, total, best_total)
+        return jnp.where(goes_on, following, best), best, best_total, rounds + 1, goes_on
+
+    start = owner, owner, least_gain - jnp.inf, jnp.int32(0), least_gain >= 0
+    return jax.lax.while_loop(lambda carry: in_any_lane(carry[-1]), improve, start)[1]
+
+
+def _market(claims: Claims, allowed: Array) -> _Market:
+    offer = jax.tree.map(lambda part: jnp.pad(part, ((0, 1), (0, 0))), claims.offer)
+    budgets = claims.prices * allowed.shape[1]
+    return _Market(
+        Account(offer.value, offer.x, offer.hxx),
+        Account(offer.value, offer.y, offer.hyy),
+        budgets.at[-1].set(0),
+        budgets[-1],
+        jnp.pad(allowed, ((0, 1), (0, 0)), constant_values=True),
+    )
+
+
+def _moves(market: _Market, owner: Array, least_gain: Array) -> tuple[Array, Array]:
+    """What `owner` earns, and the owners after the best moves that have no source in common."""
+    rows, budgets = len(market.budgets), market.budgets
+    owns, columns = ownership(owner, rows), jnp.arange(owner.size, dtype=jnp.int32)
+    held = jax.tree.map(lambda part: row_sum(jnp.where(owns, part, 0)), market.sources)
+    own, own_relay = jax.tree.map(lambda part: stored(owned(part, owner)), (market.sources, market.relay))
+    earned = earnings(held, budgets)
+    dropped = stored(earnings(held.at(owner).minus(own), budgets[owner]) - earned[owner])
+    added = earnings(jax.tree.map(lambda part: part[:, None], held).plus(market.sources), budgets[:, None])
+    added = stored(added - earned[:, None])
+
+    relayed = jax.tree.map(row_sum, own_relay)
+
+    def relay_loss(account: Account) -> Array:
+        return account.value - earnings(account, market.relay_budget)
+
+    relay_gain = stored(relay_loss(relayed) - relay_loss(relayed.minus(own_relay).plus(market.relay)))
+    is_open = market.allowed & ~owns
+    gain = stored(jnp.where(is_open, added + dropped + relay_gain, -jnp.inf))
+    taker, best_gain = first_maximum(gain), gain.max(0)
+    favourite = first_maximum(jnp.where(owns | ownership(taker, rows), best_gain, -jnp.inf).T)
+    is_made = (favourite[owner] == columns) & (favourite[taker] == columns) & (best_gain > least_gain)
+    moved = jnp.where(is_made, taker, owner)
+    total = earned.sum() - relay_loss(relayed)
+    if not E("CH", 1):
+        return total, moved
+
+    # Each source takes the subcarrier that it bids most for, net of the giver's loss, and passes one on.
+    index = jnp.arange(rows, dtype=jnp.int32)
+    first = first_maximum(jnp.where(is_open, market.sources.value + dropped + relay_gain, -jnp.inf).T)
+    before = jnp.where(is_open[index, first], relay_gain[index, first], -jnp.inf)
+    swollen, giver = held.plus(market.sources.at(index, first)), owner[first]
+    through = earnings(swollen.at(owner).minus(own), budgets[owner]) + (before - earned)[owner]
+    shrunk, origin = held.at(giver).minus(own.at(first)), giver[owner]
+    swapped = earnings(shrunk.at(owner).plus(market.sources.at(origin, columns)), budgets[origin]) - earned[origin]
+    ends = jnp.where(ownership(origin, rows), stored(swapped), added + stored(dropped[first][owner]))
+    gain = stored(jnp.where(is_open, stored(through) + ends + relay_gain, -jnp.inf))
+    pair_gain = gain.max(0)
+    second = first_maximum(pair_gain)
+    paired = jnp.where(columns == second, first_maximum(gain[:, second]), owner)
+    paired = jnp.where(columns == first[owner[second]], owner[second], paired)
+    single_gain = row_sum(jnp.where(is_made, best_gain, 0))
+    return total, jnp.where(pair_gain[second] > single_gain + least_gain, paired, moved)
