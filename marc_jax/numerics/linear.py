@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.numerics.primitives import TINY
+from marc_jax.numerics.primitives import TINY, stored, sum_of
 
-#: Larger systems are eliminated this many rows at a time, which turns most of the work into matrix products.
-_PANEL = 16
+#: Above this size a pass over the matrix costs more than the calls around it, so each eliminates several rows.
+_SMALL, _ROWS_A_PASS = 48, 4
+#: Longer rows are padded to a multiple of this, so that they fill whole vector registers.
+_VECTOR = 8
 
 
 def solve_definite(matrix: Array, column: Array, signs: Array | None = None) -> Array:
@@ -17,42 +19,46 @@ def solve_definite(matrix: Array, column: Array, signs: Array | None = None) -> 
     definite on those whose signs are -1. Such a matrix needs no pivoting.
     """
     size = len(matrix)
-    signs = jnp.ones_like(column) if signs is None else signs
     scale = jax.lax.rsqrt(jnp.abs(jnp.diagonal(matrix)) + TINY)
     # Rows of either sign then have positive pivots.
-    rows = jnp.concatenate([matrix * scale, column[:, None]], 1) * (scale * signs)[:, None]
-    if size <= 2 * _PANEL:
-        return _eliminate(rows)[:, -1] * scale
-    return _eliminate_by_panels(rows) * scale
+    row_scale = scale if signs is None else scale * signs
+    group = 1 if size <= _SMALL else _ROWS_A_PASS
+    extra = -size % group
+    filler = -(size + extra + 1) % _VECTOR if size > _VECTOR else 0
+    square = jnp.pad(matrix * scale, ((0, 0), (0, extra + filler)))
+    rows = jnp.pad(jnp.concatenate([square, column[:, None]], 1) * row_scale[:, None], ((0, extra), (0, 0)))
+    passes = jnp.int32(len(rows) // group)
+    rows = jax.lax.fori_loop(jnp.int32(0), passes, lambda i, rows: _eliminate(rows, i * group, group), rows)
+    return rows[:size, -1] * scale
 
 
-def _eliminate(rows: Array) -> Array:
-    """`rows` times the inverse of their leading square."""
-    size, least_pivot = len(rows), 2 * float(jnp.finfo(rows.dtype).eps)
-
-    def eliminate(index: Array, rows: Array) -> Array:
-        row = jax.lax.dynamic_index_in_dim(rows, index, 0)
-        pivot_row = row / jnp.maximum(jax.lax.dynamic_index_in_dim(row, index, 1), least_pivot)
-        is_pivot = (jnp.arange(size, dtype=jnp.int32) == index)[:, None]
-        return jnp.where(is_pivot, pivot_row, rows - jax.lax.dynamic_index_in_dim(rows, index, 1) * pivot_row)
-
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, rows)
+def solve_arrow(matrix: Array, column: Array) -> Array:
+    """For a positive definite `matrix` that is diagonal but for its last row and column."""
+    diagonal, corner = jnp.diagonal(matrix)[:-1] + TINY, matrix[-1, -1] + TINY
+    ratio = matrix[-1, :-1] / diagonal
+    pivot = jnp.maximum(corner - (ratio * matrix[-1, :-1]).sum(), _least_pivot(matrix) * corner)
+    last = (column[-1] - (ratio * column[:-1]).sum()) / pivot
+    return jnp.append(column[:-1] / diagonal - ratio * last, last)
 
 
-def _eliminate_by_panels(rows: Array) -> Array:
-    """The solution, for `rows` that end in the right-hand side."""
-    size, extra = len(rows), -len(rows) % _PANEL
-    square = jnp.pad(rows[:, :-1], (0, extra)) + jnp.diag((jnp.arange(size + extra) >= size).astype(rows.dtype))
-    rows = jnp.concatenate([square, jnp.pad(rows[:, -1:], ((0, extra), (0, 0)))], 1)
+def _eliminate(rows: Array, start: Array, count: int) -> Array:
+    """`rows` with the `count` columns from `start` on turned into those of the identity."""
 
-    def eliminate(panel: Array, rows: Array) -> Array:
-        start = panel * _PANEL
-        own = jax.lax.dynamic_slice_in_dim(rows, start, _PANEL, 0)
-        block = jax.lax.dynamic_slice_in_dim(own, start, _PANEL, 1)
-        inverse = _eliminate(jnp.concatenate([block, jnp.eye(_PANEL, dtype=rows.dtype)], 1))[:, _PANEL:]
-        own = jnp.matmul(inverse, own, precision=jax.lax.Precision.HIGHEST)
-        columns = jax.lax.dynamic_slice_in_dim(rows, start, _PANEL, 1)
-        rows = rows - jnp.matmul(columns, own, precision=jax.lax.Precision.HIGHEST)
-        return jax.lax.dynamic_update_slice_in_dim(rows, own, start, 0)
+    def part(array: Array, first: Array, count: int, axis: int) -> Array:
+        return jax.lax.dynamic_slice_in_dim(array, first, count, axis, allow_negative_indices=False)
 
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(rows) // _PANEL), eliminate, rows)[:size, -1]
+    own, offsets = part(rows, start, count, 0), jnp.arange(count, dtype=jnp.int32)
+    for offset in range(count):
+        column = part(own, start + offset, 1, 1)
+        row = own[offset] / jnp.maximum(column[offset], _least_pivot(rows))
+        own = row[None] if count == 1 else stored(jnp.where(offsets[:, None] == offset, row, own - column * row))
+    is_own = jnp.arange(len(rows), dtype=jnp.int32)[:, None] == start + offsets
+    columns = part(rows, start, count, 1)
+    if count == 1:
+        return jnp.where(is_own, own, rows - columns * own)
+    columns = stored(columns - is_own.astype(rows.dtype))
+    return rows - sum_of(columns[:, offset, None] * own[offset] for offset in range(count))
+
+
+def _least_pivot(like: Array) -> float:
+    return 2 * float(jnp.finfo(like.dtype).eps)

@@ -62,7 +62,7 @@ def cube_root_above(x: Array) -> Array:
 def over_rows(combine: Callable[[Array, Array], Array], array: Array) -> Array:
     """Reduce the first axis with `jnp.add` or `jnp.maximum`. A few rows go one by one, which fuses."""
     if len(array) > _FEW_ROWS:
-        return array.sum(0) if combine is jnp.add else array.max(0)
+        return fenced(array).sum(0) if combine is jnp.add else fenced(array).max(0)
     return functools.reduce(combine, (array[row] for row in range(len(array))))
 
 
@@ -80,6 +80,26 @@ def first_maximum(values: Array) -> Array:
     return (-over_rows(jnp.maximum, jnp.where(is_best, -index, 1 - len(values)))).astype(jnp.int32)
 
 
+def best_columns(values: Array) -> Array:
+    """`argmax` along the last axis, as two plain reductions."""
+    values, last = fenced(stored(values)), values.shape[-1] - 1
+    if last >= 2**24:
+        return jax.lax.argmax(values, values.ndim - 1, jnp.int32)
+    index = jax.lax.broadcasted_iota(values.dtype, values.shape, values.ndim - 1)
+    return jnp.where(values >= values.max(-1, keepdims=True), index, last).min(-1).astype(jnp.int32)
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """Each row of `left` times each row of `right`."""
+    over_columns = ((1,), (1,)), ((), ())
+    return fenced(jax.lax.dot_general(fenced(left), fenced(right), over_columns, jax.lax.Precision.HIGHEST))
+
+
+def fenced(x: Array) -> Array:
+    """`x`. Arithmetic next to a reduction or a product is pulled into its library call, and runs slowly there."""
+    return jax.lax.select(x > x, jnp.zeros_like(x), x)
+
+
 def select_tree(use_first: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda one, other: jnp.where(use_first, one, other), first, second)
 
@@ -91,7 +111,7 @@ def stored(x: Array) -> Array:
     return x / jax.lax.select(x > x, 2 * one, one)
 
 
-def row_sum(x: Array, run: int = 256) -> Array:
+def row_sum(x: Array, run: int = 512) -> Array:
     """The sum over the last axis, as a product with ones, which the CPU runs several times as fast.
 
     Long rows are first folded in half, so that rounding grows with `run` and the logarithm of the length.

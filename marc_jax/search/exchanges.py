@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.model.rates import owned, ownership
-from marc_jax.numerics.primitives import TINY, first_maximum, log1p_surplus, row_sum, stored
+from marc_jax.numerics.primitives import TINY, best_columns, first_maximum, log1p_surplus, over_rows, row_sum, stored
 from marc_jax.runtime.kernel import in_any_lane
 from marc_jax.search.claims import Claims
 from marc_jax.search.tune import E
@@ -110,8 +110,8 @@ def _moves(market: _Market, owner: Array, least_gain: Array) -> tuple[Array, Arr
     relay_gain = stored(relay_loss(relayed) - relay_loss(relayed.minus(own_relay).plus(market.relay)))
     is_open = market.allowed & ~owns
     gain = stored(jnp.where(is_open, added + dropped + relay_gain, -jnp.inf))
-    taker, best_gain = first_maximum(gain), gain.max(0)
-    favourite = first_maximum(jnp.where(owns | ownership(taker, rows), best_gain, -jnp.inf).T)
+    taker, best_gain = first_maximum(gain), over_rows(jnp.maximum, gain)
+    favourite = best_columns(jnp.where(owns | ownership(taker, rows), best_gain, -jnp.inf))
     is_made = (favourite[owner] == columns) & (favourite[taker] == columns) & (best_gain > least_gain)
     moved = jnp.where(is_made, taker, owner)
     total = earned.sum() - relay_loss(relayed)
@@ -120,7 +120,7 @@ def _moves(market: _Market, owner: Array, least_gain: Array) -> tuple[Array, Arr
 
     # Each source takes the subcarrier that it bids most for, net of the giver's loss, and passes one on.
     index = jnp.arange(rows, dtype=jnp.int32)
-    first = first_maximum(jnp.where(is_open, market.sources.value + dropped + relay_gain, -jnp.inf).T)
+    first = best_columns(jnp.where(is_open, market.sources.value + dropped + relay_gain, -jnp.inf))
     before = jnp.where(is_open[index, first], relay_gain[index, first], -jnp.inf)
     swollen, giver = held.plus(market.sources.at(index, first)), owner[first]
     through = earnings(swollen.at(owner).minus(own), budgets[owner]) + (before - earned)[owner]
@@ -128,7 +128,7 @@ def _moves(market: _Market, owner: Array, least_gain: Array) -> tuple[Array, Arr
     swapped = earnings(shrunk.at(owner).plus(market.sources.at(origin, columns)), budgets[origin]) - earned[origin]
     ends = jnp.where(ownership(origin, rows), stored(swapped), added + stored(dropped[first][owner]))
     gain = stored(jnp.where(is_open, stored(through) + ends + relay_gain, -jnp.inf))
-    pair_gain = gain.max(0)
+    pair_gain = over_rows(jnp.maximum, gain)
     second = first_maximum(pair_gain)
     paired = jnp.where(columns == second, first_maximum(gain[:, second]), owner)
     paired = jnp.where(columns == first[owner[second]], owner[second], paired)

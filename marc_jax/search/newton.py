@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.numerics.linear import solve_definite
+from marc_jax.numerics.linear import solve_arrow, solve_definite
 from marc_jax.numerics.primitives import TINY
 from marc_jax.search.shares import Point
 from marc_jax.search.tune import E
@@ -36,7 +36,7 @@ class Newton(NamedTuple):
     missed: Array
 
 
-def newton_step(point: Point, radius: Array, floor: Array) -> Newton:
+def newton_step(point: Point, radius: Array, floor: Array, has_owners: bool) -> Newton:
     """The damping vanishes at the optimum. Elsewhere it holds an idle node's price to a step of `radius`."""
     wants_to_fall = point.gradient > 0
     own_radius = jnp.where(wants_to_fall, jnp.minimum(radius, _MAX_FALL_RADIUS), radius)
@@ -45,7 +45,7 @@ def newton_step(point: Point, radius: Array, floor: Array) -> Newton:
     # Where spending is inelastic the Hessian says nothing of how far to go. Otherwise it needs no help.
     damping = jnp.maximum(jnp.abs(slope) / own_radius - E("HD",0.5) * jnp.diagonal(hessian), E("LD",0.3)*jnp.abs(slope) / own_radius) + _LEAST_DAMPING
     damping = jnp.where((point.prices <= floor) & wants_to_fall, _PINNING, damping)
-    step = -solve_definite(hessian + jnp.diag(damping), slope)
+    step = -(solve_arrow if has_owners else solve_definite)(hessian + jnp.diag(damping), slope)
     gain = -(point.gradient * step).sum()
     step = _within_reach(point, step, _STEP_RADII * radius)
     missed = point.gradient * jnp.minimum(jnp.abs(step) / own_radius, 1)

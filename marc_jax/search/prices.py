@@ -100,7 +100,7 @@ def _step(task: _Task, state: _State) -> _State:
     point = differentiate(bidders, sharing, trial.prices)
 
     radius = next_radius(trial.radius, trial.step, trial.slope, point.gradient)
-    newton = newton_step(point, radius, task.floor)
+    newton = newton_step(point, radius, task.floor, bidders.fixed is not None)
     rises = rises_after(bidders, sharing, newton.step)
     shares, memory = predict(sharing, rises)
     step = short_of_walls(bidders, sharing, rises, trial.prices, newton.step)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.bound.bids import Bidders, highest_bid
-from marc_jax.numerics.primitives import TINY, over_rows, row_sum, stored, sum_of
+from marc_jax.numerics.primitives import TINY, over_rows, row_products, row_sum, stored, sum_of
 from marc_jax.search.offers import Offer
 from marc_jax.search.tune import E
 
@@ -150,4 +150,4 @@ def _row_products(left: Array, right: Array) -> Array:
     """The products of unequal rows, which are symmetric."""
     if len(left) == 2:
         return row_sum(left[0] * right[1])
-    return jnp.matmul(left, right.T, precision=jax.lax.Precision.HIGHEST)
+    return row_products(left, right)

@@ -14,7 +14,7 @@ from jax import Array
 from marc_jax.bound.counting import Terms, side_signs
 from marc_jax.model.protocols.base import Mode
 from marc_jax.numerics.linear import solve_definite
-from marc_jax.numerics.primitives import TINY, over_rows, row_sum, stored
+from marc_jax.numerics.primitives import TINY, over_rows, row_products, row_sum, stored
 from marc_jax.search.offers import Offer, as_offer
 from marc_jax.search.tune import E, DEBUG
 
@@ -27,7 +27,7 @@ _LEAST_WEIGHT = E("LW", 1e-3)
 #: The steps that are trusted: in a price, relative to it, and in a rent or fee, in temperatures.
 _PRICE_RADIUS, _RENT_RADIUS = E("PR", 0.3), E("RR", 10.0)
 #: Rents and fees are damped as if at least this share of a subcarrier were missed.
-_LEAST_MISS = E("LM", 1e-4)
+_LEAST_MISS = E("LM", 5e-5)
 
 
 class Memory(NamedTuple):
@@ -89,7 +89,7 @@ def newton_step(terms: Terms, modes: tuple[Mode, ...], allowed: Array, memory: M
     idle = choose(-terms.rent, memory.idle, temperature)
     barrier = E("BT", 0.5) * temperature
     stray = barrier / terms.fees
-    remembered_stray = jnp.maximum(memory.strayed, E("SX", 0.3) * stray)
+    remembered_stray = jnp.maximum(memory.strayed, E("SX", 1.0) * stray)
     stray_stiffness = remembered_stray / terms.fees
     budgets, limits = terms.prices * subcarriers, jnp.stack([terms.limit, terms.limit + 1])
     profit = budgets + signs * terms.fees * limits + row_sum(taken.value)
@@ -121,7 +121,7 @@ def newton_step(terms: Terms, modes: tuple[Mode, ...], allowed: Array, memory: M
         (weight * row_sum(count_pull * offer.y)).ravel(),
         relay_spent[0] - relay_spent[1],
     ])
-    j = E("JU", 0.0)
+    j = E("JU", 1.0)
     pd, fd = (j * -signs * part for part in (price_slope, fee_slope))
     zero = jnp.zeros_like(side.share)
     pp, pf, ff = weight * price_price, weight * price_fee, weight * fee_fee
@@ -147,7 +147,7 @@ def newton_step(terms: Terms, modes: tuple[Mode, ...], allowed: Array, memory: M
     exact = jax.lax.Precision.HIGHEST
     is_side = jnp.arange(5 * sources + 1) // sources == 4
     step = -solve_definite(
-        matrix - jnp.matmul(with_rents, with_rents.T, precision=exact),
+        matrix - row_products(with_rents, with_rents),
         slope - jnp.matmul(with_rents, scale * rent_slope, precision=exact),
         jnp.where(is_side, -1, 1).astype(slope.dtype),
     )

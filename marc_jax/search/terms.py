@@ -64,14 +64,16 @@ def search_terms(
         counted = Counted(
             tighter(state.counted.bound, bound), _claims(terms, newton.offer, newton.memory), state.counted.steps + 1
         )
-        is_cold = newton.regret <= goal
-        temperature = state.temperature * jnp.where(is_cold | (newton.gain > E("CG", 10.0) * newton.regret), 1, _COOLING)
+        enough = jnp.maximum(goal, E("REL", 0.1) * (counted.bound - cutoff))
+        is_cold = newton.regret <= enough
+        temperature = state.temperature * jnp.where(is_cold | (newton.gain > E("CG", 1.5) * newton.regret), 1, _COOLING)
         is_sound = jnp.isfinite(newton.gain)
-        done = (counted.bound <= cutoff) | (is_cold & (newton.gain <= E("CE", 4.0) * goal)) | (counted.steps >= _MAX_STEPS)
+        done = (counted.bound <= cutoff) | (is_cold & (newton.gain <= E("CE", 4.0) * enough)) | (counted.steps >= _MAX_STEPS)
         counted = select_tree(state.done | ~is_sound, state.counted, counted)
         return _State(following, newton.memory, temperature, counted, state.done | done | ~is_sound)
 
     terms, side = _first_terms(claims, allowed, floor, _FIRST_TEMPERATURE * gap / len(allowed))
+    if DEBUG: jax.debug.print("share {}\nlimit {} counted {}\nbudget {} \nx {} h {} y {}\nrent {}", row_sum(claims.share), terms.limit, terms.counted.sum(1), claims.prices*allowed.shape[1], row_sum(claims.share*claims.offer.x), row_sum(claims.share*claims.offer.hxx), row_sum(claims.share*claims.offer.y), terms.rent)
     unknown = jnp.broadcast_to(jnp.minimum(bound, -1), (2, *allowed.shape))
     memory = Memory(unknown, unknown, unknown[0, 0], unknown[..., 0], side)
     counted = Counted(bound, claims, unknown[0, 0, 0].astype(jnp.int32) + 1)
@@ -83,9 +85,11 @@ def _first_terms(claims: Claims, allowed: Array, floor: Array, temperature: Arra
     """Terms under which each side would round its source's share, and the share of the second side."""
     offer, share = claims.offer, jnp.clip(claims.share, 0, 1)
     best, second = _best_two(jnp.where(allowed, jnp.maximum(offer.value, 0), 0))
-    contest = share * (1 - share) * offer.x
+    contest = share * (1 - share) * (offer.x + TINY) ** E("XP", 1.0)
     contest = contest / (row_sum(contest)[:, None] + TINY)
     counted = best >= _LEAST_COUNTED_BID * row_sum(contest * best)[:, None]
+    is_heavy = offer.x >= E("LX", 0.3) * row_sum(contest * offer.x)[:, None]
+    counted &= is_heavy | (best - offer.value > E("FAR", 0.3) * row_sum(contest * offer.x)[:, None])
     count = row_sum(jnp.where(counted, share, 0))
     limit, payment = jnp.floor(count), row_sum(contest * offer.x)
     curvature = jnp.maximum(row_sum(share * offer.hxx), E("LH", 0.5) * jnp.maximum(payment, row_sum(share * offer.x))) + TINY

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.bound.bids import Bidders
-from marc_jax.numerics.primitives import over_rows
+from marc_jax.numerics.primitives import fenced, over_rows
 from marc_jax.search.shares import Sharing
 from marc_jax.search.tune import E
 
@@ -28,4 +28,4 @@ def short_of_walls(
     for offer, nearness, rise in zip(sharing.offers[:-1], sharing.nearness, rises, strict=False):
         load = jnp.maximum(offer.x * source_part, offer.y * relay_part)
         excess = jnp.maximum(excess, rise * nearness * (load / (_SAFE_RISE * load + _RISE_PER_FIT * jnp.maximum(1 - load, 0))))
-    return step / over_rows(jnp.maximum, excess).max()
+    return step / fenced(over_rows(jnp.maximum, excess)).max()
