@@ -51,7 +51,7 @@ def cut_at_corners(
 ) -> tuple[Mode, ...]:
     """Each mode, or its corner if the mode lies beyond that."""
     priced = [corner.priced(source_price, relay_price) for corner in corners]
-    is_faint = corners[-1].rate < _FAINT * w
+    is_faint = jnp.maximum(corners[0].rate, corners[-1].rate) < _FAINT * w
     is_beyond = [is_faint & (mode.x + mode.y > end.x + end.y) for mode, end in zip(modes, priced, strict=True)]
     cut = tuple(map(either, is_beyond, priced, modes))
     if len(cut) == 1:

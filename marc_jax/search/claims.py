@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.numerics.primitives import TINY, select_tree, stored, sum_of
+from marc_jax.numerics.primitives import TINY, over_rows, select_tree, stored, sum_of
 from marc_jax.search.offers import Offer
 from marc_jax.search.prices import Found
+from marc_jax.search.tune import E
 
-#: With a smaller share a source is not tied for the subcarrier, and the shares of its modes say nothing.
-_LEAST_SHARE = 1e-2
+#: With a smaller share a source has no claim on the subcarrier, and the shares of its modes say nothing.
+_LEAST_SHARE = E("CLS", 1e-4)
 
 
 class Claims(NamedTuple):
@@ -24,12 +25,19 @@ class Claims(NamedTuple):
 
 
 def claims_of(found: Found) -> Claims:
-    """A source that is tied between its modes offers their mean, and any other its best."""
+    """A source with a claim offers the mean of its modes, and any other its best mode.
+
+    The time that a subcarrier is idle goes to those that claim it, who spread their power over it.
+    """
     offers, shares = found.offers[:-1], found.shares[:-1]
     share = stored(sum_of(shares))
+    has_claim = share > _LEAST_SHARE
+    share = jnp.where(has_claim, share, 0)
+    claimed = stored(over_rows(jnp.add, share))
     best = functools.reduce(lambda one, other: select_tree(other.value > one.value, other, one), offers)
-    inverse_share = 1 / (share + TINY)
+    weight = jnp.minimum(claimed, 1) / (share + TINY)
     mean = jax.tree.map(
-        lambda *parts: sum_of(part * own for part, own in zip(parts, shares, strict=True)) * inverse_share, *offers
+        lambda *parts: sum_of(part * own for part, own in zip(parts, shares, strict=True)) * weight, *offers
     )
-    return Claims(found.prices, jax.tree.map(stored, select_tree(share > _LEAST_SHARE, mean, best)), share)
+    offer = jax.tree.map(stored, select_tree(has_claim, mean, best))
+    return Claims(found.prices, offer, share / (claimed + TINY))

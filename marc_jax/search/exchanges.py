@@ -104,8 +104,11 @@ def _moves(market: _Market, owner: Array, least_gain: Array) -> tuple[Array, Arr
 
     relayed = jax.tree.map(row_sum, own_relay)
 
+    # With less relay power the sources' payments are lost too, and not only the bids.
+    at_stake = jnp.maximum(relayed.value, 0) + budgets.sum()
+
     def relay_loss(account: Account) -> Array:
-        return account.value - earnings(account, market.relay_budget)
+        return at_stake - earnings(account._replace(value=at_stake), market.relay_budget)
 
     relay_gain = stored(relay_loss(relayed) - relay_loss(relayed.minus(own_relay).plus(market.relay)))
     is_open = market.allowed & ~owns

@@ -46,6 +46,7 @@ def newton_step(point: Point, radius: Array, floor: Array, has_owners: bool) -> 
     damping = jnp.maximum(jnp.abs(slope) / own_radius - E("HD",0.5) * jnp.diagonal(hessian), E("LD",0.3)*jnp.abs(slope) / own_radius) + _LEAST_DAMPING
     damping = jnp.where((point.prices <= floor) & wants_to_fall, _PINNING, damping)
     step = -(solve_arrow if has_owners else solve_definite)(hessian + jnp.diag(damping), slope)
+    step = jnp.where(jnp.isfinite(step.sum()), step, -slope / (jnp.diagonal(hessian) + damping))
     gain = -(point.gradient * step).sum()
     step = _within_reach(point, step, _STEP_RADII * radius)
     missed = point.gradient * jnp.minimum(jnp.abs(step) / own_radius, 1)
@@ -69,10 +70,10 @@ def moved(prices: Array, step: Array, elasticity: Array) -> Array:
     return prices + prices * (step / (1 - jnp.minimum(elasticity, 1) * jnp.minimum(step, 1) / 2))
 
 
-def next_radius(radius: Array, last_step: Array, last_slope: Array, gradient: Array) -> Array:
+def next_radius(radius: Array, last_step: Array, last_slope: Array, gradient: Array, boldness: Array) -> Array:
     """The radii once `last_step`, which set out down `last_slope`, has arrived at `gradient`."""
     uphill = gradient * last_step
     overshot = uphill.sum() > _STEEP_SLOPE * last_slope
     is_to_blame = overshot & (uphill >= _BLAME_SHARE * uphill.max())
-    radius = jnp.where(is_to_blame, _NARROWING * jnp.abs(last_step), _WIDENING * radius)
+    radius = jnp.where(is_to_blame, _NARROWING * jnp.abs(last_step), (1 + (_WIDENING - 1) * jnp.maximum(boldness, E("WB", 0.2))) * radius)
     return jnp.clip(radius, _LEAST_RADIUS_EPS * float(jnp.finfo(radius.dtype).eps), MAX_RADIUS)

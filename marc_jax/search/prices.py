@@ -16,7 +16,7 @@ from marc_jax.runtime.kernel import in_any_lane
 from marc_jax.search.guess import price_floor, typical_payment
 from marc_jax.search.newton import MAX_RADIUS, Newton, moved, newton_step, next_radius
 from marc_jax.search.offers import Offer, make_offers, plan_probes
-from marc_jax.search.shares import Point, differentiate, predict, rises_after, share_subcarriers
+from marc_jax.search.shares import Point, differentiate, payments_after, predict, rises_after, share_subcarriers
 from marc_jax.search.walls import short_of_walls
 from marc_jax.search.tune import E, DEBUG
 
@@ -37,6 +37,7 @@ class Found(NamedTuple):
     offers: tuple[Offer, ...]
     step: Array
     shares: tuple[Array, ...]
+    payments: tuple[Array, Array] | None
     bound: Array
     steps: Array
 
@@ -61,6 +62,10 @@ class _Trial(NamedTuple):
     radius: Array
     step: Array
     slope: Array
+    value: Array
+    boldness: Array
+    origin: Array
+    has_cooled: Array
 
 
 class _State(NamedTuple):
@@ -99,25 +104,38 @@ def _step(task: _Task, state: _State) -> _State:
     sharing = share_subcarriers(bidders, offers, trial.memory, trial.temperature)
     point = differentiate(bidders, sharing, trial.prices)
 
-    radius = next_radius(trial.radius, trial.step, trial.slope, point.gradient)
+    rise = point.value - trial.value - E("SB", 1.0) * point.regret
+    is_setback = rise > 0
+    boldness = jnp.minimum(trial.boldness * jnp.where(is_setback, E("BD", 0.5), E("BU", 1.05)), 1)
+    retreats = rise > E("RT", 2.0) * trial.slope + task.tolerance * trial.value
+    slope = jnp.where(retreats, 0, jnp.where(trial.has_cooled, jnp.inf, trial.slope * jnp.maximum(boldness, E("BS", 0.25))))
+    radius = next_radius(trial.radius, trial.step, slope, point.gradient, boldness)
     newton = newton_step(point, radius, task.floor, bidders.fixed is not None)
     rises = rises_after(bidders, sharing, newton.step)
     shares, memory = predict(sharing, rises)
-    step = short_of_walls(bidders, sharing, rises, trial.prices, newton.step)
-    prices = jnp.maximum(moved(trial.prices, step, point.elasticity), task.floor)
+    payments, missed = None, newton.missed
+    if bidders.fixed is not None:
+        x, y, overspent = payments_after(bidders, sharing, shares, newton.step)
+        payments, missed = (x, y), jnp.where(overspent > 0, -jnp.abs(jnp.minimum(missed, 0)) - overspent, missed)
+    shares = tuple(jnp.maximum(share, 0) for share in shares)
+    step = short_of_walls(bidders, sharing, rises, trial.prices, newton.step, boldness)
+    step = jnp.where(retreats, E("RS", 0.4) * trial.step, step)
+    origin = jnp.where(retreats, trial.origin, trial.prices)
+    prices = jnp.maximum(moved(origin, step, point.elasticity), task.floor)
 
-    should_cool, is_settled = _assess(task, point, newton)
+    should_cool, is_settled = _assess(task, point, newton._replace(missed=missed))
+    should_cool, is_settled = should_cool & ~retreats, is_settled & ~retreats
     temperature = jnp.where(should_cool, _COOLING * trial.temperature, trial.temperature)
     # A colder D has other slopes, which say nothing of the step.
-    slope = jnp.where(should_cool, jnp.inf, jnp.abs((point.gradient * step).sum()))
-    if DEBUG: jax.debug.print("{} T {:.1e} D {:.7e} b {:.7e} reg {:.1e} gain {:.1e} pr {} g {} st {} r {}", state.found.steps, trial.temperature/point.value, point.value, bound, point.regret/point.value, newton.gain/point.value, trial.prices, point.gradient/point.value, step, radius, ordered=False)
+    slope = jnp.where(retreats, trial.slope, jnp.abs((point.gradient * step).sum()) + point.regret * E("RG", 0.0))
+    if DEBUG: jax.debug.print("{} T {:.1e} D {:.7e} b {:.7e} reg {:.1e} gain {:.1e} pr {} g {} st {}", state.found.steps, trial.temperature/point.value, point.value, bound, point.regret/point.value, newton.gain/point.value, trial.prices, point.gradient/point.value, step, ordered=False)
 
     steps = state.found.steps + (~state.done).astype(jnp.int32)
     has_failed = ~jnp.isfinite(prices.sum()) | (steps >= _MAX_STEPS)
     done = state.done | is_settled | (bound <= task.cutoff) | has_failed
     # A lane that is done repeats its last trial while the others go on, so what it found needs no saving.
-    following = select_tree(done, trial, _Trial(prices, temperature, memory, radius, step, slope))
-    return _State(Found(trial.prices, offers, newton.step, shares, bound, steps), following, done)
+    following = select_tree(done, trial, _Trial(prices, temperature, memory, radius, step, slope, jnp.where(retreats, trial.value, point.value), boldness, origin, should_cool))
+    return _State(Found(trial.prices, offers, newton.step, shares, payments, bound, steps), following, done)
 
 
 def _assess(task: _Task, point: Point, newton: Newton) -> tuple[Array, Array]:
@@ -139,5 +157,6 @@ def _start(task: _Task, prices: Array, temperature: Array) -> _State:
     rows, row = (jnp.broadcast_to(zero, shape) for shape in (task.bidders.a.shape, task.bidders.c[None].shape))
     shares, step = (*[rows] * len(task.probes), row), jnp.broadcast_to(zero, prices.shape)
     offers = tuple(Offer(*[share] * len(Offer._fields)) for share in shares)
-    found = Found(prices, offers, step, shares, zero + jnp.inf, zero.astype(jnp.int32))
-    return _State(found, _Trial(prices, temperature, shares, step + MAX_RADIUS, step, zero + jnp.inf), zero < 0)
+    payments = None if task.bidders.fixed is None else (row[0], row[0])
+    found = Found(prices, offers, step, shares, payments, zero + jnp.inf, zero.astype(jnp.int32))
+    return _State(found, _Trial(prices, temperature, shares, step + MAX_RADIUS, step, zero + jnp.inf, zero + jnp.inf, zero + 1, prices, zero < 0), zero < 0)

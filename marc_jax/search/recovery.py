@@ -8,7 +8,7 @@ from jax import Array
 
 from marc_jax.model.owners import Assigned
 from marc_jax.model.protocols import Protocol
-from marc_jax.numerics.primitives import row_sum, stored, sum_of
+from marc_jax.numerics.primitives import row_sum, stored
 from marc_jax.search.prices import Found
 
 #: A longer step is too far for a linear correction. Mostly it is a price on its way to 0, which needs none.
@@ -25,18 +25,12 @@ class Powers(NamedTuple):
 def recover_powers(protocol: Protocol, links: Assigned, found: Found) -> Powers:
     """Feasible powers from a search with fixed owners: the offers' mean, which loses nothing where the rate
     is concave.
-
-    The last Newton step is applied to the powers, not the prices. That meets the budgets even where no
-    price in the dtype does, as at a tie or at very low SNR.
     """
-    step = jnp.where(jnp.abs(found.step) < _LONGEST_STEP, found.step, 0)
-    source_step, relay_step = stored(links.spread(step[:-1])), step[-1]
-    offers, total = list(zip(found.offers, found.shares, strict=True)), sum_of(found.shares)
-    x = sum_of(share * (o.x - o.hxx * source_step - o.hxy * relay_step) for o, share in offers)
-    y = sum_of(share * (o.y - o.hxy * source_step - o.hyy * relay_step) for o, share in offers)
-    x, y = (jnp.maximum(paid / total, 0)[0] for paid in (x, y))
+    assert found.payments is not None
+    x, y = found.payments
     p = stored(links.spend_budgets(stored(x * links.spread(1 / found.prices[:-1]))))
     q = _spend_relay_budget(y / found.prices[-1], protocol.relay_limit(links.a * p, links.b * p, links.c))
+    step = jnp.where(jnp.abs(found.step) < _LONGEST_STEP, found.step, 0)
     return Powers(p, q, links.objective(protocol, p, q), found.prices * (1 + step))
 
 

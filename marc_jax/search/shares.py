@@ -97,13 +97,15 @@ def differentiate(bidders: Bidders, sharing: Sharing, prices: Array) -> Point:
     bids, inverse_total = terms[:-1], 1 / sharing.total_stiffness
     pull = stored(sum_of(s * o.x for o, _, s in bids))
     mean_x, mean_y = pull * inverse_total, over_offers(s * o.y for o, _, s in terms) * inverse_total
-    # Variances are formed on each subcarrier, where they cancel best.
+    # Variances are formed on each subcarrier, where they cancel best. Their rounding is added, or the
+    # Hessian might not be positive.
+    noise = E("NOISE", 4.0) * float(jnp.finfo(prices.dtype).eps)
     spent, curvature, variance, cross = map(
         bidders.collect,
         (
             sum_of(z * o.x for o, z, _ in bids),
             sum_of(z * o.hxx for o, z, _ in bids),
-            sum_of(s * o.x * (o.x - mean_x) for o, _, s in bids),
+            sum_of(s * o.x * (o.x - mean_x + noise * o.x) for o, _, s in bids),
             sum_of(z * o.hxy + s * o.x * (o.y - mean_y) for o, z, s in bids),
         ),
     )
@@ -112,7 +114,7 @@ def differentiate(bidders: Bidders, sharing: Sharing, prices: Array) -> Point:
         (
             over_offers(z * o.y for o, z, _ in terms),
             over_offers(z * o.hyy for o, z, _ in terms),
-            over_offers(s * (o.y - mean_y) ** 2 for o, _, s in terms),
+            over_offers(s * ((o.y - mean_y) ** 2 + noise * o.y * o.y) for o, _, s in terms),
             over_offers(z * (sharing.best - o.value) for o, z, _ in terms),
             sharing.best,
         ),
@@ -137,13 +139,30 @@ def rises_after(bidders: Bidders, sharing: Sharing, step: Array) -> tuple[Array,
 
 
 def predict(sharing: Sharing, rises: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    """The shares after these rises, to first order, and the roots to remember."""
+    """The shares after these rises, to first order and so perhaps below 0, and the roots to remember."""
     shares, memory = [], []
     for root, old, stiffness, rise in zip(sharing.roots, sharing.memory, sharing.stiffness, rises, strict=True):
         gained = stiffness * rise
-        shares.append(jnp.maximum(root * root + gained, 0))
+        shares.append(root * root + gained)
         memory.append(jnp.clip(root + gained / (root + old + TINY), _LEAST_MEMORY * old, 1))
     return tuple(shares), tuple(memory)
+
+
+def payments_after(
+    bidders: Bidders, sharing: Sharing, shares: tuple[Array, ...], step: Array
+) -> tuple[Array, Array, Array]:
+    """With fixed owners: each subcarrier's two payments after `step`, and what each node then overspends.
+
+    To first order the payments meet the budgets, even where no price in the dtype does, as at a tie or at very
+    low SNR. They exceed them only by what is cut off below 0.
+    """
+    source_step, relay_step = stored(bidders.spread(step[:-1])), step[-1]
+    terms = list(zip(sharing.offers, shares, (root * root for root in sharing.roots), strict=True))
+    xs = [new * o.x - old * (o.hxx * source_step + o.hxy * relay_step) for o, new, old in terms]
+    ys = [new * o.y - old * (o.hxy * source_step + o.hyy * relay_step) for o, new, old in terms]
+    x, y = (stored(sum_of(jnp.maximum(part, 0) for part in parts)) for parts in (xs, ys))
+    cut_x, cut_y = (sum_of(jnp.maximum(-part, 0) for part in parts) for parts in (xs, ys))
+    return x[0], y[0], jnp.append(bidders.collect(cut_x), row_sum(cut_y[0]))
 
 
 def _row_products(left: Array, right: Array) -> Array:

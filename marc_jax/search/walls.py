@@ -19,7 +19,7 @@ _RISE_PER_FIT = E("FIT", 1.0)
 
 
 def short_of_walls(
-    bidders: Bidders, sharing: Sharing, rises: tuple[Array, ...], prices: Array, step: Array
+    bidders: Bidders, sharing: Sharing, rises: tuple[Array, ...], prices: Array, step: Array, boldness: Array
 ) -> Array:
     """`step`, shortened until no offer rises further than it may."""
     per_budget = 1 / (prices * bidders.c.size)
@@ -27,5 +27,5 @@ def short_of_walls(
     excess = jnp.ones_like(bidders.a)
     for offer, nearness, rise in zip(sharing.offers[:-1], sharing.nearness, rises, strict=False):
         load = jnp.maximum(offer.x * source_part, offer.y * relay_part)
-        excess = jnp.maximum(excess, rise * nearness * (load / (_SAFE_RISE * load + _RISE_PER_FIT * jnp.maximum(1 - load, 0))))
+        excess = jnp.maximum(excess, rise * nearness * (load / (_SAFE_RISE * load + boldness * _RISE_PER_FIT * jnp.maximum(1 - load, 0))))
     return step / fenced(over_rows(jnp.maximum, excess)).max()

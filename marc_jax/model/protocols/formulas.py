@@ -46,8 +46,10 @@ def larger_root(square: Array | float, linear: Array, constant: Array) -> Array:
 def price_curvature(fxx: Array, fxy: Array, fyy: Array) -> tuple[Array, Array, Array]:
     """A peak value's Hessian in the prices: minus the inverse of the rate's Hessian in the powers."""
     # The determinant vanishes where the peak does; there only the length of a Newton step is at stake.
+    steepest = jnp.sqrt(0.999 * fxx * fyy)
+    fxy = jnp.clip(fxy, -steepest, steepest)
     tilt = fxy / fyy
-    hxx = 1 / jnp.maximum(fxy * tilt - fxx, -1e-3 * fxx)
+    hxx = 1 / (fxy * tilt - fxx)
     return hxx, -tilt * hxx, tilt * tilt * hxx - 1 / fyy
 
 
