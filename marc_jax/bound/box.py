@@ -58,7 +58,7 @@ def modes_within(protocol: Protocol, box: Box, peak: Mode) -> tuple[Mode, Mode]:
         height = jnp.where(is_covered, -jnp.inf, at_most(mode))
         best, highest = either(height > highest, mode, best), jnp.maximum(highest, height)
     # A peak that is only nearly found may be inside when it seems not to be. A NaN spoils the bid.
-    doubt = peak.slack + 0 * peak.value + jnp.minimum(jnp.maximum(highest, 0), 0)
+    doubt = jnp.clip(at_most(peak) - jnp.maximum(highest, at_most(at_low)), 0, peak.slack)
     return at_low._replace(slack=at_low.slack + doubt), best._replace(slack=best.slack + doubt)
 
 

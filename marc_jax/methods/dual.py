@@ -4,6 +4,7 @@ import dataclasses
 from typing import ClassVar
 
 from marc_jax.search.branching import BranchAndBound
+from marc_jax.search.effort import LEAST_COUNTED_SOURCES
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,4 +23,6 @@ class Dual(BranchAndBound):
     name: ClassVar[str] = "dual"
 
     def lane_values(self, sources: int, subcarriers: int) -> int:
-        return sources * max(subcarriers, sources)
+        if sources < LEAST_COUNTED_SOURCES:
+            return sources * max(subcarriers, sources)
+        return 2 * sources * subcarriers + (5 * sources) ** 2

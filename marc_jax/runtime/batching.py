@@ -85,15 +85,17 @@ def run_from_host(
     `stages(block, rows, solve)` does one block: any host work, then `solve(owner)` for the device's part.
     """
     flat = on_host(problem)
-    shards = len(job.devices) if job.devices else 1
-    tile = job.tile(problem).fitted(-(-len(flat.relay_budget) // shards))
+    count, shards = len(flat.relay_budget), len(job.devices) if job.devices else 1
+    tile = job.tile(problem).fitted(-(-count // shards))
+    cores = usable_cores() if shards == 1 and job.first_device.platform == "cpu" else 1
 
     def solve_rows(block: Problem, rows: slice) -> Solution:
         return stages(block, rows, functools.partial(job.solve, tile, block))
 
     while True:
         try:
-            solution = unflatten(map_blocks(solve_rows, flat, tile.block * shards), problem.batch_shape)
+            size = tile.share(count, cores) if cores > 1 else tile.block * shards
+            solution = unflatten(map_blocks(solve_rows, flat, size), problem.batch_shape)
             break
         except jax.errors.JaxRuntimeError as error:
             if not _is_out_of_memory(error):

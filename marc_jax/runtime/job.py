@@ -29,10 +29,13 @@ class Job:
     history: bool
     devices: tuple[Any, ...] | None
 
+    @property
+    def first_device(self) -> Any:
+        return self.devices[0] if self.devices else default_device()
+
     def tile(self, problem: Problem) -> Tile:
-        device = self.devices[0] if self.devices else default_device()
         values = self.kernel.lane_values(problem.sources, problem.subcarriers)
-        return plan_tile(device, values, jax.dtypes.canonicalize_dtype(problem.gain_sd.dtype).itemsize)
+        return plan_tile(self.first_device, values, jax.dtypes.canonicalize_dtype(problem.gain_sd.dtype).itemsize)
 
     def block_function(self, lanes: int) -> Callable[..., Solution]:
         return functools.partial(

@@ -22,6 +22,14 @@ class Tile(NamedTuple):
     def halved(self) -> "Tile":
         return Tile(max(self.lanes // 2, 1), max(self.block // 2, 1))
 
+    def share(self, count: int, cores: int) -> int:
+        """How many of `count` realisations to put in each block, so that all cores have as many blocks.
+
+        The rest of a block is padding, which keeps the program's shape and takes no lane.
+        """
+        blocks = cores * -(-count // (cores * self.block))
+        return max(-(-count // max(blocks, 1)), self.lanes)
+
     def fitted(self, count: int) -> "Tile":
         """The tile for `count` realisations, from a short list, since each shape costs a compilation."""
         if count == 1:

@@ -17,6 +17,7 @@ from marc_jax.model.scaling import Outcome, Scaled
 from marc_jax.model.validation import check_count, check_positive
 from marc_jax.numerics.primitives import first_maximum
 from marc_jax.runtime.kernel import Kernel, new_history, record
+from marc_jax.search.effort import Effort, plan_effort
 from marc_jax.search.guess import first_prices
 from marc_jax.search.node import Allocation, Node, solve_node
 from marc_jax.search.recovery import Powers, marginal_prices
@@ -60,10 +61,14 @@ class BranchAndBound(Kernel):
             raise ValueError(f"tolerance is a share of the bound and must be below 1, got {self.tolerance}")
         check_count("max_nodes", self.max_nodes, most=10**5)
 
+    def _effort(self, protocol: Protocol, problem: Scaled) -> Effort:
+        sources, subcarriers = problem.a.shape
+        return plan_effort(protocol, sources, subcarriers, problem.owner is not None, self.max_nodes)
+
     def first_tree(self, protocol: Protocol, problem: Scaled) -> Tree:
         fixed = problem.owner is not None
         bidders = owners_only(assign(problem), None) if fixed else all_sources(problem, None, None)
-        nodes = 1 if fixed and protocol.is_concave else self.max_nodes
+        nodes = self._effort(protocol, problem).most_nodes
         return new_tree(nodes, first_prices(protocol, bidders), bound_without_prices(protocol, bidders))
 
     def start(self, protocol: Protocol, problem: Scaled, history: bool) -> Progress:
@@ -75,15 +80,15 @@ class BranchAndBound(Kernel):
         p, q = equal_powers(protocol, links)
         objective = links.objective(protocol, p, q)
         best = Powers(p, q, objective * (_FALLBACK_MARKDOWN * (1 - self.tolerance) ** 2), tree.prices[0])
-        trace = new_history(history, tree.slot.size, objective)
+        trace = new_history(history, self.max_nodes, objective)
         return Progress(tree, Allocation(owner, best), jnp.array(True), jnp.int32(0), trace, tree.bound == 0)
 
     def advance(self, protocol: Protocol, problem: Scaled, state: Progress) -> Progress:
         """Solve the most promising node, and split it if it may still hold a better allocation."""
         slot, prices = next_node(state.tree)
         allowed, relay_range = restrictions(state.tree, slot, *problem.a.shape)
-        sources, subcarriers = problem.a.shape
-        should_count = state.counting_helps if problem.owner is None and sources > E("CK", 2) else None
+        effort = self._effort(protocol, problem)
+        should_count = state.counting_helps if effort.counts else None
         limits = _within_budget(relay_range, state.tree.prices[0])
         node = Node(allowed, limits, prices, state.tree.size, should_count, self._precision(prices), self.good_enough)
         verdict = solve_node(protocol, problem, node, state.best)
@@ -94,7 +99,7 @@ class BranchAndBound(Kernel):
         tree = add_node(state.tree, slot, verdict.bound, verdict.prices, verdict.split, branch_above)
         helped = verdict.plain_bound - verdict.bound > E("HELP", 0.3) * (verdict.plain_bound - objective)
         counting_helps = jnp.where(state.tree.size == 0, helped, state.counting_helps)
-        done = (tree.open_bound.max() <= cutoff) | (tree.size >= tree.slot.size)
+        done = (tree.open_bound.max() <= cutoff) | effort.is_spent(tree.size, (1 - objective / tree.bound) / self.tolerance)
         history = record(state.history, tree.size, objective)
         return Progress(tree, verdict.best, counting_helps, state.price_steps + verdict.steps, history, done)
 

@@ -67,7 +67,7 @@ def moved(prices: Array, step: Array, elasticity: Array) -> Array:
 
     That is ln(price) for water-filling at high SNR, and the price itself where spending is fixed.
     """
-    return prices + prices * (step / (1 - jnp.minimum(elasticity, 1) * jnp.minimum(step, 1) / 2))
+    return prices + prices * (step / (1 - jnp.minimum(jnp.minimum(elasticity, 1), E("EL", 4.0) / elasticity) * jnp.minimum(step, 1) / 2))
 
 
 def next_radius(radius: Array, last_step: Array, last_slope: Array, gradient: Array, boldness: Array) -> Array:

@@ -95,13 +95,14 @@ def solve_node(protocol: Protocol, problem: Scaled, node: Node, best: Allocation
         objective = verdict.best.powers.objective
 
         def count() -> Counted:
-            cutoff = jnp.where(is_wanted, node.cutoff(objective), jnp.inf)
+            cutoff = jnp.where(is_wanted, objective + E("AIM", 0.7) * (node.cutoff(objective) - objective), jnp.inf)
             goal = E("CP", 4.0) * node.precision * objective
             return search_terms(protocol, bidders, claims, verdict.bound, cutoff, verdict.bound - objective, goal)
 
         counted = jax.lax.cond(number > 0, count, lambda: Counted(verdict.bound, claims, 0 * verdict.steps))
         verdict = verdict._replace(bound=counted.bound, steps=verdict.steps + E("CW", 1) * counted.steps)
-        is_wanted &= is_open(verdict)
+        # Below the root there is an allocation to aim at already, and rounding can wait for the counting.
+        is_wanted &= is_open(verdict) & ((number > 0) | (node.number == 0) | ~node.should_count | (E("SKIP", 1) == 0))
         verdict = jax.lax.cond(in_any_lane(is_wanted), allocate, lambda *_: verdict, verdict, counted.claims, is_wanted)
         return number + 1, verdict, is_open(verdict) & node.should_count
 

@@ -48,7 +48,6 @@ class _Task(NamedTuple):
     protocol: Protocol
     bidders: Bidders
     probes: tuple[Corner, ...]
-    floor: Array
     tolerance: Array | float
     cutoff: Array
 
@@ -87,9 +86,8 @@ def search_prices(
     `relative_temperature` is the first temperature over the mean payment for a subcarrier. Every evaluation
     is a valid bound, so the least seen is returned whether or not the search settles.
     """
-    floor = price_floor(bidders, prices)
-    prices = jnp.maximum(prices, floor)
-    task = _Task(protocol, bidders, plan_probes(protocol, bidders), floor, tolerance, cutoff)
+    prices = jnp.maximum(prices, price_floor(bidders, prices))
+    task = _Task(protocol, bidders, plan_probes(protocol, bidders), tolerance, cutoff)
     start = _start(task, prices, relative_temperature * typical_payment(prices, bidders.c.size))
     step = functools.partial(_step, task)
     return jax.lax.while_loop(lambda state: in_any_lane(~state.done), step, start).found
@@ -110,21 +108,22 @@ def _step(task: _Task, state: _State) -> _State:
     retreats = rise > E("RT", 2.0) * trial.slope + task.tolerance * trial.value
     slope = jnp.where(retreats, 0, jnp.where(trial.has_cooled, jnp.inf, trial.slope * jnp.maximum(boldness, E("BS", 0.25))))
     radius = next_radius(trial.radius, trial.step, slope, point.gradient, boldness)
-    newton = newton_step(point, radius, task.floor, bidders.fixed is not None)
+    floor = price_floor(bidders, trial.prices)
+    newton = newton_step(point, radius, 2 * floor, bidders.fixed is not None)
     rises = rises_after(bidders, sharing, newton.step)
     shares, memory = predict(sharing, rises)
-    payments, missed = None, newton.missed
+    payments, missed, lost = None, newton.missed, 0.0
     if bidders.fixed is not None:
-        x, y, overspent = payments_after(bidders, sharing, shares, newton.step)
-        payments, missed = (x, y), jnp.where(overspent > 0, -jnp.abs(jnp.minimum(missed, 0)) - overspent, missed)
+        x, y, spent, lost = payments_after(bidders, sharing, shares, newton.step)
+        payments, missed = (x, y), trial.prices * bidders.c.size - spent
     shares = tuple(jnp.maximum(share, 0) for share in shares)
     step = short_of_walls(bidders, sharing, rises, trial.prices, newton.step, boldness)
     step = jnp.where(retreats, E("RS", 0.4) * trial.step, step)
     origin = jnp.where(retreats, trial.origin, trial.prices)
-    prices = jnp.maximum(moved(origin, step, point.elasticity), task.floor)
+    prices = jnp.maximum(moved(origin, step, point.elasticity), floor)
 
     should_cool, is_settled = _assess(task, point, newton._replace(missed=missed))
-    should_cool, is_settled = should_cool & ~retreats, is_settled & ~retreats
+    should_cool, is_settled = should_cool & ~retreats, is_settled & ~retreats & (lost <= E("LOST", 3.0) * task.tolerance * point.value)
     temperature = jnp.where(should_cool, _COOLING * trial.temperature, trial.temperature)
     # A colder D has other slopes, which say nothing of the step.
     slope = jnp.where(retreats, trial.slope, jnp.abs((point.gradient * step).sum()) + point.regret * E("RG", 0.0))

@@ -151,7 +151,7 @@ def predict(sharing: Sharing, rises: tuple[Array, ...]) -> tuple[tuple[Array, ..
 def payments_after(
     bidders: Bidders, sharing: Sharing, shares: tuple[Array, ...], step: Array
 ) -> tuple[Array, Array, Array]:
-    """With fixed owners: each subcarrier's two payments after `step`, and what each node then overspends.
+    """With fixed owners: each subcarrier's two payments after `step`, and the worth of each unspent budget.
 
     To first order the payments meet the budgets, even where no price in the dtype does, as at a tie or at very
     low SNR. They exceed them only by what is cut off below 0.
@@ -161,8 +161,7 @@ def payments_after(
     xs = [new * o.x - old * (o.hxx * source_step + o.hxy * relay_step) for o, new, old in terms]
     ys = [new * o.y - old * (o.hxy * source_step + o.hyy * relay_step) for o, new, old in terms]
     x, y = (stored(sum_of(jnp.maximum(part, 0) for part in parts)) for parts in (xs, ys))
-    cut_x, cut_y = (sum_of(jnp.maximum(-part, 0) for part in parts) for parts in (xs, ys))
-    return x[0], y[0], jnp.append(bidders.collect(cut_x), row_sum(cut_y[0]))
+    return x[0], y[0], jnp.append(bidders.collect(x), row_sum(y[0])), row_sum(sum_of(jnp.maximum(new, 0) * (sharing.best - o.value) for o, new, _ in terms)[0])
 
 
 def _row_products(left: Array, right: Array) -> Array:

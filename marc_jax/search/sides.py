@@ -27,7 +27,7 @@ _LEAST_WEIGHT = E("LW", 1e-3)
 #: The steps that are trusted: in a price, relative to it, and in a rent or fee, in temperatures.
 _PRICE_RADIUS, _RENT_RADIUS = E("PR", 0.3), E("RR", 10.0)
 #: Rents and fees are damped as if at least this share of a subcarrier were missed.
-_LEAST_MISS = E("LM", 5e-5)
+_LEAST_MISS = E("LM", 1e-4)
 
 
 class Memory(NamedTuple):
@@ -112,7 +112,7 @@ def newton_step(terms: Terms, modes: tuple[Mode, ...], allowed: Array, memory: M
     price_fee, fee_fee = row_sum(count_pull * offer.x), row_sum(count_pull)
     payment = price_fee / (fee_fee + TINY)
     net_damping = (jnp.abs(fee_slope) + E("FM", 0.01)) / reach * E("FD", 0.2)
-    price_price = curvature + row_sum(pull * offer.x) + E("PD", 0.5) * jnp.abs(price_slope) / _PRICE_RADIUS + E("PE",1e-3) * budgets + net_damping * payment**2
+    price_price = curvature + row_sum(pull * offer.x) + E("PD", 0.25) * jnp.abs(price_slope) / _PRICE_RADIUS + E("PE",1e-3) * budgets + net_damping * payment**2
     fee_fee = fee_fee + stray_stiffness + net_damping
     price_fee = price_fee + net_damping * payment
     relay_relay = (weight * row_sum(share * offer.hyy + relay_pull * offer.y)).sum() + jnp.abs(relay_slope) / _PRICE_RADIUS
@@ -156,7 +156,7 @@ def newton_step(terms: Terms, modes: tuple[Mode, ...], allowed: Array, memory: M
 
     price_step, fee_step = step[: 4 * sources].reshape(2, 2, sources)
     side_step, relay_step = step[4 * sources : -1], step[-1]
-    cut = jnp.minimum(1, E("CUT", 1.5) * _PRICE_RADIUS / (jnp.abs(price_step) + TINY))
+    cut = jnp.minimum(1, E("CUT", 2.5) * _PRICE_RADIUS / (jnp.abs(price_step) + TINY))
     fee_step = fee_step + payment * price_step * (1 - cut)
     price_step = price_step * cut
     stray = jnp.maximum(stray - stray_stiffness * signs * fee_step, _LEAST_MEMORY * remembered_stray)

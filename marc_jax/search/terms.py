@@ -89,7 +89,7 @@ def _first_terms(claims: Claims, allowed: Array, floor: Array, temperature: Arra
     contest = contest / (row_sum(contest)[:, None] + TINY)
     counted = best >= _LEAST_COUNTED_BID * row_sum(contest * best)[:, None]
     is_heavy = offer.x >= E("LX", 0.3) * row_sum(contest * offer.x)[:, None]
-    counted &= is_heavy | (best - offer.value > E("FAR", 0.3) * row_sum(contest * offer.x)[:, None])
+    counted &= is_heavy | (best - offer.value > E("FAR", 0.15) * row_sum(contest * offer.x)[:, None])
     count = row_sum(jnp.where(counted, share, 0))
     limit, payment = jnp.floor(count), row_sum(contest * offer.x)
     curvature = jnp.maximum(row_sum(share * offer.hxx), E("LH", 0.5) * jnp.maximum(payment, row_sum(share * offer.x))) + TINY
