@@ -19,8 +19,7 @@ from marc_jax.numerics.primitives import TINY, log1p
 _BUDGETS = 3
 #: Only corners with less rate than this cut a mode. There float32 cannot resolve the price at which a source
 #: spends its budget, and the edge is straight to within the margin.
-import os
-_FAINT = float(os.environ.get("FAINT", 1e-4))
+_FAINT = 1e-4
 
 
 class Corner(NamedTuple):
@@ -52,7 +51,9 @@ def cut_at_corners(
     """Each mode, or its corner if the mode lies beyond that."""
     priced = [corner.priced(source_price, relay_price) for corner in corners]
     is_faint = jnp.maximum(corners[0].rate, corners[-1].rate) < _FAINT * w
-    is_beyond = [is_faint & (mode.x + mode.y > end.x + end.y) for mode, end in zip(modes, priced, strict=True)]
+    is_beyond = [
+        is_faint & (mode.x + mode.y > end.x + end.y) for mode, end in zip(modes, priced, strict=True)
+    ]
     cut = tuple(map(either, is_beyond, priced, modes))
     if len(cut) == 1:
         return cut

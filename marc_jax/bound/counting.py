@@ -33,17 +33,27 @@ class Terms(NamedTuple):
     fees: Array
     relay_price: Array
 
+    @property
+    def counts(self) -> Array:
+        """The most that the first side owns, and the least that the second does."""
+        return jnp.stack([self.limit, self.limit + 1])
+
 
 def counting_bound(protocol: Protocol, bidders: Bidders, terms: Terms) -> tuple[Array, tuple[Mode, ...]]:
     """A bound on every allocation among `bidders`, or NaN; and both sides' bids, `[2, K, N]`.
 
     Any terms will do. Relay ranges are left out.
     """
-    bidders, terms = bidders._replace(relay_range=None), _admissible(terms, bidders.least_prices)
+    bidders, terms = (
+        bidders._replace(relay_range=None, corners=None),
+        _admissible(terms, bidders.least_prices),
+    )
     margin, subcarriers = margin_of(terms.rent), terms.rent.size
-    modes = jax.vmap(lambda prices: bids(protocol, bidders, jnp.append(prices, terms.relay_price)))(terms.prices)
+    modes = jax.vmap(lambda prices: bids(protocol, bidders, jnp.append(prices, terms.relay_price)))(
+        terms.prices
+    )
     bid = functools.reduce(jnp.maximum, (at_most(m) + margin / 2 * abs(m.value) for m in modes))
-    fees, counts = terms.fees * side_signs(terms.fees), jnp.stack([terms.limit, terms.limit + 1])
+    fees, counts = terms.fees * side_signs(terms.fees), terms.counts
     # A large fee can cancel the rent, so the difference's rounding is covered at the fee's size.
     least_fee = jnp.where(terms.counted, (fees - margin * FEW_ROUNDINGS * terms.fees)[..., None], 0)
     profit = jnp.maximum(bid - terms.rent - least_fee, 0)

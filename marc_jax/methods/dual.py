@@ -26,3 +26,6 @@ class Dual(BranchAndBound):
         if sources < LEAST_COUNTED_SOURCES:
             return sources * max(subcarriers, sources)
         return 2 * sources * subcarriers + (5 * sources) ** 2
+
+    def is_uneven(self, sources: int) -> bool:
+        return sources >= LEAST_COUNTED_SOURCES

@@ -6,7 +6,7 @@ from jax import Array
 
 from marc_jax.numerics.primitives import TINY, stored, sum_of
 
-#: Above this size a pass over the matrix costs more than the calls around it, so each eliminates several rows.
+#: Above this size a pass over the matrix costs more than the calls around it, so each takes several rows.
 _SMALL, _ROWS_A_PASS = 48, 4
 #: Longer rows are padded to a multiple of this, so that they fill whole vector registers.
 _VECTOR = 8
@@ -51,7 +51,11 @@ def _eliminate(rows: Array, start: Array, count: int) -> Array:
     for offset in range(count):
         column = part(own, start + offset, 1, 1)
         row = own[offset] / jnp.maximum(column[offset], _least_pivot(rows))
-        own = row[None] if count == 1 else stored(jnp.where(offsets[:, None] == offset, row, own - column * row))
+        own = (
+            row[None]
+            if count == 1
+            else stored(jnp.where(offsets[:, None] == offset, row, own - column * row))
+        )
     is_own = jnp.arange(len(rows), dtype=jnp.int32)[:, None] == start + offsets
     columns = part(rows, start, count, 1)
     if count == 1:

@@ -96,7 +96,7 @@ def row_products(left: Array, right: Array) -> Array:
 
 
 def fenced(x: Array) -> Array:
-    """`x`. Arithmetic next to a reduction or a product is pulled into its library call, and runs slowly there."""
+    """`x`. Unfenced, arithmetic is pulled into a reduction's or product's library call, and runs slowly."""
     return jax.lax.select(x > x, jnp.zeros_like(x), x)
 
 

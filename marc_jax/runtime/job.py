@@ -35,7 +35,8 @@ class Job:
 
     def tile(self, problem: Problem) -> Tile:
         values = self.kernel.lane_values(problem.sources, problem.subcarriers)
-        return plan_tile(self.first_device, values, jax.dtypes.canonicalize_dtype(problem.gain_sd.dtype).itemsize)
+        item_bytes = jax.dtypes.canonicalize_dtype(problem.gain_sd.dtype).itemsize
+        return plan_tile(self.first_device, values, item_bytes, self.kernel.is_uneven(problem.sources))
 
     def block_function(self, lanes: int) -> Callable[..., Solution]:
         return functools.partial(

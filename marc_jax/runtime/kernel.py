@@ -27,6 +27,10 @@ class Kernel(abc.ABC):
         """How many numbers one realisation's working arrays hold, which sets the tile size."""
         return sources * subcarriers
 
+    def is_uneven(self, sources: int) -> bool:
+        """Whether some realisations are expected to take many times as long as others."""
+        return False
+
     def check_size(self, sources: int, subcarriers: int) -> None:  # noqa: B027
         """Raise `ValueError` if the method cannot run at this size."""
 

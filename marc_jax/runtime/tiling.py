@@ -40,10 +40,17 @@ class Tile(NamedTuple):
         return Tile(lanes, block)
 
 
-def plan_tile(device: Any, lane_values: int, item_bytes: int) -> Tile:
+# Where the work differs much between realisations, so few lanes wait for each other more than they save, and
+# short blocks keep the cores equally busy.
+_CPU_FEW_LANES, _CPU_UNEVEN_TILE = 2, Tile(1, 4)
+
+
+def plan_tile(device: Any, lane_values: int, item_bytes: int, is_uneven: bool = False) -> Tile:
     """The largest tile for lanes whose working arrays hold `lane_values` numbers each."""
     if device.platform == "cpu":
         lanes = _power_of_two(_CPU_VALUES // lane_values, _CPU_MAX_LANES)
+        if is_uneven and lanes <= _CPU_FEW_LANES:
+            return _CPU_UNEVEN_TILE
         groups = _power_of_two(_CPU_VALUES * 4 * _CPU_LANE_GROUPS // (lanes * lane_values), _CPU_LANE_GROUPS)
         return Tile(lanes, lanes * groups)
     memory = (device.memory_stats() or {}).get("bytes_limit", _GPU_ASSUMED_BYTES)

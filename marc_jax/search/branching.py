@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,7 +20,6 @@ from marc_jax.search.effort import Effort, plan_effort
 from marc_jax.search.guess import first_prices
 from marc_jax.search.node import Allocation, Node, solve_node
 from marc_jax.search.recovery import Powers, marginal_prices
-from marc_jax.search.tune import E
 
 #: The part of the tolerance left to each price search. Float64's users take finite differences.
 _PRECISION = {"float32": 1 / 16, "float64": 1 / 512}
@@ -35,6 +33,8 @@ _FALLBACK_MARKDOWN = 0.999
 _CLEARANCE_MARGINS = 2 * FEW_ROUNDINGS
 #: The allowances alone leave a gap of up to 1.5 margins, so no node is split for one below this many.
 _LEAST_GAP_MARGINS = 2
+#: Counting doubles a node's cost. It goes on below the root if it closed this share of the gap there.
+_HELPFUL_SHARE = 0.3
 
 
 class Progress(NamedTuple):
@@ -90,22 +90,27 @@ class BranchAndBound(Kernel):
         effort = self._effort(protocol, problem)
         should_count = state.counting_helps if effort.counts else None
         limits = _within_budget(relay_range, state.tree.prices[0])
-        node = Node(allowed, limits, prices, state.tree.size, should_count, self._precision(prices), self.good_enough)
+        node = Node(
+            allowed, limits, prices, state.tree.size, should_count, self._precision(prices), self.good_enough
+        )
         verdict = solve_node(protocol, problem, node, state.best)
 
         objective = verdict.best.powers.objective
         cutoff = self.good_enough(objective)
         branch_above = jnp.where(verdict.can_split, cutoff, jnp.inf)
         tree = add_node(state.tree, slot, verdict.bound, verdict.prices, verdict.split, branch_above)
-        helped = verdict.plain_bound - verdict.bound > E("HELP", 0.3) * (verdict.plain_bound - objective)
+        helped = verdict.plain_bound - verdict.bound > _HELPFUL_SHARE * (verdict.plain_bound - objective)
         counting_helps = jnp.where(state.tree.size == 0, helped, state.counting_helps)
-        done = (tree.open_bound.max() <= cutoff) | effort.is_spent(tree.size, (1 - objective / tree.bound) / self.tolerance)
+        gap = 1 - objective / tree.bound
+        done = (tree.open_bound.max() <= cutoff) | effort.is_spent(tree.size, gap / self.tolerance)
         history = record(state.history, tree.size, objective)
         return Progress(tree, verdict.best, counting_helps, state.price_steps + verdict.steps, history, done)
 
     def _precision(self, like: Array) -> float:
         """The tolerance of one price search."""
-        return max(self.tolerance * _PRECISION[like.dtype.name], _FINEST_EPS * float(jnp.finfo(like.dtype).eps))
+        return max(
+            self.tolerance * _PRECISION[like.dtype.name], _FINEST_EPS * float(jnp.finfo(like.dtype).eps)
+        )
 
     def good_enough(self, objective: Array) -> Array:
         """The bound at or below which a node is closed."""

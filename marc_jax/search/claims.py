@@ -10,10 +10,9 @@ from jax import Array
 from marc_jax.numerics.primitives import TINY, over_rows, select_tree, stored, sum_of
 from marc_jax.search.offers import Offer
 from marc_jax.search.prices import Found
-from marc_jax.search.tune import E
 
 #: With a smaller share a source has no claim on the subcarrier, and the shares of its modes say nothing.
-_LEAST_SHARE = E("CLS", 1e-4)
+_LEAST_SHARE = 1e-4
 
 
 class Claims(NamedTuple):

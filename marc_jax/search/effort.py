@@ -5,19 +5,18 @@ from typing import NamedTuple
 from jax import Array
 
 from marc_jax.model.protocols import Protocol
-from marc_jax.search.tune import E
 
 #: With two sources about one subcarrier is tied, and one split does what counting would.
 LEAST_COUNTED_SOURCES = 3
 #: A node's cost grows as K²N, the size of its matrix products. Each of `max_nodes` pays for this much tree...
-_TREE_WORK = E("TW", 4096)
+_TREE_WORK = 4096
 #: ...and for this much counting, though never for less than `_LEAST_COUNTING_WORK`.
 _COUNTING_WORK, _LEAST_COUNTING_WORK = 2**16, 2**23
 #: A tree needs a depth for each source, so what a node gains falls fast with their number: as (2/K)³, down
 #: to this share of what it gains for two. From there on, counting does most of a node's work.
-_LEAST_YIELD = E("LY", 1 / 32)
+_LEAST_YIELD = 1 / 32
 #: On DF's kink the relay's demand comes in lumps, which counting misses, so its nodes gain less again.
-_LEAST_KINK_YIELD = E("KY", 1 / 64)
+_LEAST_KINK_YIELD = 1 / 64
 
 
 class Effort(NamedTuple):
@@ -29,14 +28,20 @@ class Effort(NamedTuple):
 
     def is_spent(self, nodes: Array, gap_in_tolerances: Array) -> Array:
         """A split tightens the bound only once both parts are solved, so patience ends at odd counts."""
-        return (nodes >= self.most_nodes) | ((nodes % 2 == 1) & (nodes + 1 > self.patience * gap_in_tolerances))
+        return (nodes >= self.most_nodes) | (
+            (nodes % 2 == 1) & (nodes + 1 > self.patience * gap_in_tolerances)
+        )
 
 
-def plan_effort(protocol: Protocol, sources: int, subcarriers: int, has_owners: bool, max_nodes: int) -> Effort:
+def plan_effort(
+    protocol: Protocol, sources: int, subcarriers: int, has_owners: bool, max_nodes: int
+) -> Effort:
     if has_owners:
         return Effort(1 if protocol.is_concave else max_nodes, float("inf"), False)
     work = sources * sources * subcarriers
-    counts = sources >= LEAST_COUNTED_SOURCES and work <= max(_COUNTING_WORK * max_nodes, _LEAST_COUNTING_WORK)
+    counts = sources >= LEAST_COUNTED_SOURCES and work <= max(
+        _COUNTING_WORK * max_nodes, _LEAST_COUNTING_WORK
+    )
     gain = max((2 / sources) ** 3, _LEAST_KINK_YIELD if protocol.has_kink else _LEAST_YIELD)
     splits = _TREE_WORK * max_nodes // (2 * work)
     return Effort(min(1 + 2 * splits, max_nodes), max_nodes * gain, counts)

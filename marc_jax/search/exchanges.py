@@ -11,15 +11,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.model.rates import owned, ownership
-from marc_jax.numerics.primitives import TINY, best_columns, first_maximum, log1p_surplus, over_rows, row_sum, stored
+from marc_jax.numerics.primitives import (
+    TINY,
+    best_columns,
+    first_maximum,
+    log1p_surplus,
+    over_rows,
+    row_sum,
+    stored,
+)
 from marc_jax.runtime.kernel import in_any_lane
 from marc_jax.search.claims import Claims
-from marc_jax.search.tune import E
 
 #: A move must gain this share of the budgets' worth, a few float32 epsilons, or rounding could cycle.
 _LEAST_GAIN = 1e-6
 #: Keeps the loss finite for a node whose spending cannot respond, or would have to fall to 0.
-_LEAST_RESPONSE = 1e-6
+_LEAST_RESPONSE, _LEAST_ELASTICITY = 1e-6, 1e-12
 
 
 class Account(NamedTuple):
@@ -47,6 +54,22 @@ class _Market(NamedTuple):
     allowed: Array
 
 
+class _Ledger(NamedTuple):
+    """What some owners earn, and the parts of what moving one subcarrier would gain.
+
+    `held` and `earned` are by source, `own` and `dropped` by subcarrier, the rest by taker and subcarrier.
+    """
+
+    total: Array
+    held: Account
+    earned: Array
+    own: Account
+    dropped: Array
+    added: Array
+    relay_gain: Array
+    is_open: Array
+
+
 def earnings(account: Account, budget: Array) -> Array:
     """The bids, less the loss from moving the price until the payments are `budget`, or the price is 0.
 
@@ -54,7 +77,7 @@ def earnings(account: Account, budget: Array) -> Array:
     """
     miss = budget - account.paid
     size = jnp.maximum(jnp.maximum(account.paid, account.curvature), _LEAST_RESPONSE * budget) + TINY
-    elasticity = jnp.maximum(account.curvature / size, 1e-12)
+    elasticity = jnp.maximum(account.curvature / size, _LEAST_ELASTICITY)
     growth = jnp.clip(miss / size, _LEAST_RESPONSE - 1, elasticity / (1 - elasticity + _LEAST_RESPONSE))
     loss = (miss * (growth / (1 + growth)) - size * log1p_surplus(growth)) / elasticity
     # Overspending can also be cured by scaling all powers down, which scales the bids at worst.
@@ -67,15 +90,16 @@ def exchange(claims: Claims, allowed: Array, owner: Array) -> Array:
     market = _market(claims, allowed)
     least_gain = _LEAST_GAIN * (market.budgets.sum() + market.relay_budget)
 
-    def improve(carry: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array, Array]:
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         trial, best, best_total, rounds, _ = carry
-        total, following = _moves(market, trial, least_gain)
+        ledger = _ledger(market, trial)
+        total, following = ledger.total, _moves(market, ledger, trial, least_gain)
         is_better = total > best_total
         goes_on = is_better & (following != trial).any() & (rounds < owner.size)
         best, best_total = jnp.where(is_better, trial, best), jnp.where(is_better, total, best_total)
         return jnp.where(goes_on, following, best), best, best_total, rounds + 1, goes_on
 
-    start = owner, owner, least_gain - jnp.inf, jnp.int32(0), least_gain >= 0
+    start: tuple[Array, ...] = owner, owner, least_gain - jnp.inf, jnp.int32(0), least_gain >= 0
     return jax.lax.while_loop(lambda carry: in_any_lane(carry[-1]), improve, start)[1]
 
 
@@ -91,10 +115,8 @@ def _market(claims: Claims, allowed: Array) -> _Market:
     )
 
 
-def _moves(market: _Market, owner: Array, least_gain: Array) -> tuple[Array, Array]:
-    """What `owner` earns, and the owners after the best moves that have no source in common."""
-    rows, budgets = len(market.budgets), market.budgets
-    owns, columns = ownership(owner, rows), jnp.arange(owner.size, dtype=jnp.int32)
+def _ledger(market: _Market, owner: Array) -> _Ledger:
+    budgets, owns = market.budgets, ownership(owner, len(market.budgets))
     held = jax.tree.map(lambda part: row_sum(jnp.where(owns, part, 0)), market.sources)
     own, own_relay = jax.tree.map(lambda part: stored(owned(part, owner)), (market.sources, market.relay))
     earned = earnings(held, budgets)
@@ -103,7 +125,6 @@ def _moves(market: _Market, owner: Array, least_gain: Array) -> tuple[Array, Arr
     added = stored(added - earned[:, None])
 
     relayed = jax.tree.map(row_sum, own_relay)
-
     # With less relay power the sources' payments are lost too, and not only the bids.
     at_stake = jnp.maximum(relayed.value, 0) + budgets.sum()
 
@@ -111,29 +132,43 @@ def _moves(market: _Market, owner: Array, least_gain: Array) -> tuple[Array, Arr
         return at_stake - earnings(account._replace(value=at_stake), market.relay_budget)
 
     relay_gain = stored(relay_loss(relayed) - relay_loss(relayed.minus(own_relay).plus(market.relay)))
-    is_open = market.allowed & ~owns
-    gain = stored(jnp.where(is_open, added + dropped + relay_gain, -jnp.inf))
-    taker, best_gain = first_maximum(gain), over_rows(jnp.maximum, gain)
-    favourite = best_columns(jnp.where(owns | ownership(taker, rows), best_gain, -jnp.inf))
-    is_made = (favourite[owner] == columns) & (favourite[taker] == columns) & (best_gain > least_gain)
-    moved = jnp.where(is_made, taker, owner)
     total = earned.sum() - relay_loss(relayed)
-    if not E("CH", 1):
-        return total, moved
+    return _Ledger(total, held, earned, own, dropped, added, relay_gain, market.allowed & ~owns)
 
-    # Each source takes the subcarrier that it bids most for, net of the giver's loss, and passes one on.
-    index = jnp.arange(rows, dtype=jnp.int32)
+
+def _moves(market: _Market, ledger: _Ledger, owner: Array, least_gain: Array) -> Array:
+    """The owners after the best single moves that have no source in common, or else after the best pair."""
+    rows, columns = len(market.budgets), jnp.arange(owner.size, dtype=jnp.int32)
+    gain = stored(jnp.where(ledger.is_open, ledger.added + ledger.dropped + ledger.relay_gain, -jnp.inf))
+    taker, best_gain = first_maximum(gain), over_rows(jnp.maximum, gain)
+    favourite = best_columns(jnp.where(ownership(owner, rows) | ownership(taker, rows), best_gain, -jnp.inf))
+    is_made = (favourite[owner] == columns) & (favourite[taker] == columns) & (best_gain > least_gain)
+    is_stuck = ~is_made.any()
+    paired = jax.lax.cond(
+        in_any_lane(is_stuck), lambda: _pair(market, ledger, owner, least_gain), lambda: owner
+    )
+    return jnp.where(is_stuck, paired, jnp.where(is_made, taker, owner))
+
+
+def _pair(market: _Market, ledger: _Ledger, owner: Array, least_gain: Array) -> Array:
+    """A source takes the subcarrier that it bids most for, net of the giver's loss, and passes one on."""
+    _, held, earned, own, dropped, added, relay_gain, is_open = ledger
+    budgets = market.budgets
+    rows, columns = (jnp.arange(size, dtype=jnp.int32) for size in is_open.shape)
     first = best_columns(jnp.where(is_open, market.sources.value + dropped + relay_gain, -jnp.inf))
-    before = jnp.where(is_open[index, first], relay_gain[index, first], -jnp.inf)
-    swollen, giver = held.plus(market.sources.at(index, first)), owner[first]
+    before = jnp.where(is_open[rows, first], relay_gain[rows, first], -jnp.inf)
+    swollen, giver = held.plus(market.sources.at(rows, first)), owner[first]
     through = earnings(swollen.at(owner).minus(own), budgets[owner]) + (before - earned)[owner]
+
+    # The second subcarrier goes to a third source, or back to the giver of the first.
     shrunk, origin = held.at(giver).minus(own.at(first)), giver[owner]
-    swapped = earnings(shrunk.at(owner).plus(market.sources.at(origin, columns)), budgets[origin]) - earned[origin]
-    ends = jnp.where(ownership(origin, rows), stored(swapped), added + stored(dropped[first][owner]))
+    swapped = (
+        earnings(shrunk.at(owner).plus(market.sources.at(origin, columns)), budgets[origin]) - earned[origin]
+    )
+    ends = jnp.where(ownership(origin, rows.size), stored(swapped), added + stored(dropped[first][owner]))
     gain = stored(jnp.where(is_open, stored(through) + ends + relay_gain, -jnp.inf))
     pair_gain = over_rows(jnp.maximum, gain)
     second = first_maximum(pair_gain)
     paired = jnp.where(columns == second, first_maximum(gain[:, second]), owner)
     paired = jnp.where(columns == first[owner[second]], owner[second], paired)
-    single_gain = row_sum(jnp.where(is_made, best_gain, 0))
-    return total, jnp.where(pair_gain[second] > single_gain + least_gain, paired, moved)
+    return jnp.where(pair_gain[second] > least_gain, paired, owner)

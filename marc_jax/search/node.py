@@ -14,19 +14,22 @@ from marc_jax.model.protocols import Protocol
 from marc_jax.model.scaling import Scaled
 from marc_jax.numerics.primitives import select_tree
 from marc_jax.runtime.kernel import in_any_lane
-from marc_jax.search.claims import Claims, claims_of
+from marc_jax.search.claims import claims_of
 from marc_jax.search.prices import Found, search_prices
 from marc_jax.search.recovery import Powers, recover_powers
 from marc_jax.search.rounding import round_owners
 from marc_jax.search.splitting import choose_split
 from marc_jax.search.terms import Counted, search_terms
-from marc_jax.search.tune import E, DEBUG
 
 #: The root's first temperature, over the mean payment for a subcarrier: smooth enough for a rough guess.
-_ROOT_TEMPERATURE = E("T0", 0.1)
+_ROOT_TEMPERATURE = 0.1
 #: A split or a rounding shifts the prices by about one subcarrier's part in N. A search that starts from an
 #: earlier one's prices therefore starts at this relative temperature, over N.
-_RESTART_TEMPERATURE = E("T1", 0.5)
+_RESTART_TEMPERATURE = 0.5
+#: Where counting follows, both it and the price search before it may be this many times as coarse.
+_COARSENESS = 4
+#: Counting aims at this share of the tolerance. Its last steps are cheap beside the nodes that they save.
+_AIM = 0.7
 
 
 class Allocation(NamedTuple):
@@ -35,7 +38,10 @@ class Allocation(NamedTuple):
 
 
 class Node(NamedTuple):
-    """What to solve, and how finely. It is closed once its bound is at most `cutoff` of the best objective."""
+    """What to solve, and how finely. It is closed once its bound is at most `cutoff` of the best objective.
+
+    `should_count` is None where no node counts, which leaves counting out of the program.
+    """
 
     allowed: Array
     relay_range: RelayRange
@@ -66,45 +72,55 @@ def solve_node(protocol: Protocol, problem: Scaled, node: Node, best: Allocation
     links = None if problem.owner is None else assign(problem)
     bidders = all_sources(problem, node.allowed, None) if links is None else owners_only(links, None)
     bidders = bidders.limited(protocol, node.relay_range)
-    found = search_prices(protocol, bidders, node.prices, temperature, node.precision, cutoff)
+    precision = node.precision * (1 if node.should_count is None else _COARSENESS)
+    found = search_prices(protocol, bidders, node.prices, temperature, precision, cutoff)
     split, can_split = choose_split(protocol, bidders, found)
     verdict = Verdict(found.bound, found.bound, found.prices, split, can_split, best, found.steps)
     if links is not None:
         return verdict._replace(best=_keep_better(protocol, links, found, cutoff, best))
 
-    def allocate(verdict: Verdict, claims: Claims, is_wanted: Array) -> Verdict:
-        links = assign(problem, round_owners(bidders, claims, node.number))
+    claims = claims_of(found)
+
+    def allocate(verdict: Verdict, share: Array, is_wanted: Array) -> Verdict:
+        links = assign(problem, round_owners(bidders, claims._replace(share=share), node.number))
         owners = owners_only(links, None).limited(protocol, node.relay_range)
         # A rounding that is better by less than the tolerance may still close the gap.
         cutoff = jnp.where(is_wanted, verdict.best.powers.objective, jnp.inf)
-        priced = search_prices(protocol, owners, claims.prices, _restart_temperature(problem), node.precision, cutoff)
+        priced = search_prices(
+            protocol, owners, claims.prices, _restart_temperature(problem), node.precision, cutoff
+        )
         best = _keep_better(protocol, links, priced, cutoff, verdict.best)
-        if DEBUG: jax.debug.print("node {} bound {} owners' bound {} best {} owner {} split {}", node.number, verdict.bound, priced.bound, best.powers.objective, links.owner, split)
         return verdict._replace(best=best, steps=verdict.steps + jnp.where(is_wanted, priced.steps, 0))
 
     def is_open(verdict: Verdict) -> Array:
         return verdict.bound > node.cutoff(verdict.best.powers.objective)
 
-    claims = claims_of(found)
     if node.should_count is None:
-        return allocate(verdict, claims, is_open(verdict))
+        return allocate(verdict, claims.share, is_open(verdict))
+    should_count = node.should_count
 
     def turn(carry: tuple[Array, Verdict, Array]) -> tuple[Array, Verdict, Array]:
-        """The first rounds the prices' shares, and the second counts first. As one loop, they compile once."""
+        """The first turn rounds, and the second counts and rounds again. One loop compiles that once."""
         number, verdict, is_wanted = carry
         objective = verdict.best.powers.objective
 
         def count() -> Counted:
-            cutoff = jnp.where(is_wanted, objective + E("AIM", 0.7) * (node.cutoff(objective) - objective), jnp.inf)
-            goal = E("CP", 4.0) * node.precision * objective
-            return search_terms(protocol, bidders, claims, verdict.bound, cutoff, verdict.bound - objective, goal)
+            cutoff = jnp.where(is_wanted, objective + _AIM * (node.cutoff(objective) - objective), jnp.inf)
+            goal = _COARSENESS * node.precision * objective
+            return search_terms(
+                protocol, bidders, claims, verdict.bound, cutoff, verdict.bound - objective, goal
+            )
 
-        counted = jax.lax.cond(number > 0, count, lambda: Counted(verdict.bound, claims, 0 * verdict.steps))
-        verdict = verdict._replace(bound=counted.bound, steps=verdict.steps + E("CW", 1) * counted.steps)
+        counted = jax.lax.cond(
+            number > 0, count, lambda: Counted(verdict.bound, claims.share, 0 * verdict.steps)
+        )
+        verdict = verdict._replace(bound=counted.bound, steps=verdict.steps + counted.steps)
         # Below the root there is an allocation to aim at already, and rounding can wait for the counting.
-        is_wanted &= is_open(verdict) & ((number > 0) | (node.number == 0) | ~node.should_count | (E("SKIP", 1) == 0))
-        verdict = jax.lax.cond(in_any_lane(is_wanted), allocate, lambda *_: verdict, verdict, counted.claims, is_wanted)
-        return number + 1, verdict, is_open(verdict) & node.should_count
+        is_wanted &= is_open(verdict) & ((number > 0) | (node.number == 0) | ~should_count)
+        verdict = jax.lax.cond(
+            in_any_lane(is_wanted), allocate, lambda *_: verdict, verdict, counted.share, is_wanted
+        )
+        return number + 1, verdict, is_open(verdict) & should_count
 
     start = jnp.int32(0), verdict, is_open(verdict)
     return jax.lax.while_loop(lambda carry: (carry[0] < 2) & in_any_lane(carry[2]), turn, start)[1]
@@ -114,7 +130,9 @@ def _restart_temperature(problem: Scaled) -> float:
     return min(_ROOT_TEMPERATURE, _RESTART_TEMPERATURE / problem.c.size)
 
 
-def _keep_better(protocol: Protocol, links: Assigned, found: Found, cutoff: Array, best: Allocation) -> Allocation:
+def _keep_better(
+    protocol: Protocol, links: Assigned, found: Found, cutoff: Array, best: Allocation
+) -> Allocation:
     """A search that was cut off has no prices to go with its powers, so those are not taken."""
     powers = recover_powers(protocol, links, found)
     is_better = (found.bound > cutoff) & (powers.objective > best.powers.objective)

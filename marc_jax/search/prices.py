@@ -13,31 +13,41 @@ from marc_jax.bound.lagrangian import lagrangian_bound, tighter
 from marc_jax.model.protocols import Protocol
 from marc_jax.numerics.primitives import select_tree
 from marc_jax.runtime.kernel import in_any_lane
+from marc_jax.search.forecast import Payments, forecast, payments_after
 from marc_jax.search.guess import price_floor, typical_payment
-from marc_jax.search.newton import MAX_RADIUS, Newton, moved, newton_step, next_radius
+from marc_jax.search.newton import Newton, moved, newton_step
 from marc_jax.search.offers import Offer, make_offers, plan_probes
-from marc_jax.search.shares import Point, differentiate, payments_after, predict, rises_after, share_subcarriers
+from marc_jax.search.shares import Point, differentiate, share_subcarriers
+from marc_jax.search.trust import Leg, Trust, review, set_out
 from marc_jax.search.walls import short_of_walls
-from marc_jax.search.tune import E, DEBUG
 
 #: Ends a search that never settles. One that does takes a few dozen steps at most, as a rule.
-_MAX_STEPS = E("MAXS", 120)
+_MAX_STEPS = 120
 #: Each cooling multiplies the temperature by this. Less takes fewer stages, but starts each further off.
-_COOLING = E("COOL", 0.15)
+_COOLING = 0.15
 #: It cools once the steps have no more than this many regrets left to gain: finer work would be redone.
-_REGRETS_LEFT = E("RL", 2.0)
+_REGRETS_LEFT = 2
 #: The budgets may be missed by this many tolerances, which the recovery of the powers then pays in rate.
 _MISSED_TOLERANCES = 2
+#: The last step may shift the shares to offers that lose this many tolerances.
+_LOST_TOLERANCES = 3
+#: A retreat keeps this share of the step that failed.
+_RETREAT = 0.4
+#: A price within this many floors stays there while it wants to fall, though the floor moves with the others.
+_PINNED_FLOORS = 2
 
 
 class Found(NamedTuple):
-    """The last prices tried and the offers there; the next step and the shares after it; the least bound."""
+    """The last prices tried and the offers there; the next step and the shares after it; the least bound.
+
+    `payments` is None unless the owners are fixed.
+    """
 
     prices: Array
     offers: tuple[Offer, ...]
     step: Array
     shares: tuple[Array, ...]
-    payments: tuple[Array, Array] | None
+    payments: Payments | None
     bound: Array
     steps: Array
 
@@ -53,18 +63,13 @@ class _Task(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """What to evaluate next, and the step that led there, with the slope that it set out on."""
+    """What to evaluate next, and the leg that leads there."""
 
     prices: Array
     temperature: Array
     memory: tuple[Array, ...]
-    radius: Array
-    step: Array
-    slope: Array
-    value: Array
-    boldness: Array
-    origin: Array
-    has_cooled: Array
+    leg: Leg
+    trust: Trust
 
 
 class _State(NamedTuple):
@@ -102,60 +107,53 @@ def _step(task: _Task, state: _State) -> _State:
     sharing = share_subcarriers(bidders, offers, trial.memory, trial.temperature)
     point = differentiate(bidders, sharing, trial.prices)
 
-    rise = point.value - trial.value - E("SB", 1.0) * point.regret
-    is_setback = rise > 0
-    boldness = jnp.minimum(trial.boldness * jnp.where(is_setback, E("BD", 0.5), E("BU", 1.05)), 1)
-    retreats = rise > E("RT", 2.0) * trial.slope + task.tolerance * trial.value
-    slope = jnp.where(retreats, 0, jnp.where(trial.has_cooled, jnp.inf, trial.slope * jnp.maximum(boldness, E("BS", 0.25))))
-    radius = next_radius(trial.radius, trial.step, slope, point.gradient, boldness)
+    trust, retreats = review(trial.trust, trial.leg, point, task.tolerance)
     floor = price_floor(bidders, trial.prices)
-    newton = newton_step(point, radius, 2 * floor, bidders.fixed is not None)
-    rises = rises_after(bidders, sharing, newton.step)
-    shares, memory = predict(sharing, rises)
-    payments, missed, lost = None, newton.missed, 0.0
-    if bidders.fixed is not None:
-        x, y, spent, lost = payments_after(bidders, sharing, shares, newton.step)
-        payments, missed = (x, y), trial.prices * bidders.c.size - spent
-    shares = tuple(jnp.maximum(share, 0) for share in shares)
-    step = short_of_walls(bidders, sharing, rises, trial.prices, newton.step, boldness)
-    step = jnp.where(retreats, E("RS", 0.4) * trial.step, step)
-    origin = jnp.where(retreats, trial.origin, trial.prices)
-    prices = jnp.maximum(moved(origin, step, point.elasticity), floor)
+    newton = newton_step(point, trust.radius, _PINNED_FLOORS * floor, bidders.fixed is not None)
+    rises, shares, memory = forecast(bidders, sharing, newton.step)
+    payments = None if bidders.fixed is None else payments_after(bidders, sharing, shares, newton.step)
+    should_cool, is_settled = (flag & ~retreats for flag in _assess(task, point, newton, payments))
 
-    should_cool, is_settled = _assess(task, point, newton._replace(missed=missed))
-    should_cool, is_settled = should_cool & ~retreats, is_settled & ~retreats & (lost <= E("LOST", 3.0) * task.tolerance * point.value)
+    step = short_of_walls(bidders, sharing, rises, trial.prices, newton.step, trust.boldness)
+    onward = Leg(trial.prices, point.value, step, jnp.abs((point.gradient * step).sum()), should_cool)
+    leg = select_tree(
+        retreats, trial.leg._replace(step=_RETREAT * trial.leg.step, has_cooled=should_cool), onward
+    )
+    prices = jnp.maximum(moved(leg.origin, leg.step, point.elasticity), floor)
     temperature = jnp.where(should_cool, _COOLING * trial.temperature, trial.temperature)
-    # A colder D has other slopes, which say nothing of the step.
-    slope = jnp.where(retreats, trial.slope, jnp.abs((point.gradient * step).sum()) + point.regret * E("RG", 0.0))
-    if DEBUG: jax.debug.print("{} T {:.1e} D {:.7e} b {:.7e} reg {:.1e} gain {:.1e} pr {} g {} st {}", state.found.steps, trial.temperature/point.value, point.value, bound, point.regret/point.value, newton.gain/point.value, trial.prices, point.gradient/point.value, step, ordered=False)
 
     steps = state.found.steps + (~state.done).astype(jnp.int32)
     has_failed = ~jnp.isfinite(prices.sum()) | (steps >= _MAX_STEPS)
     done = state.done | is_settled | (bound <= task.cutoff) | has_failed
     # A lane that is done repeats its last trial while the others go on, so what it found needs no saving.
-    following = select_tree(done, trial, _Trial(prices, temperature, memory, radius, step, slope, jnp.where(retreats, trial.value, point.value), boldness, origin, should_cool))
+    following = select_tree(done, trial, _Trial(prices, temperature, memory, leg, trust))
+    shares = tuple(jnp.maximum(share, 0) for share in shares)
     return _State(Found(trial.prices, offers, newton.step, shares, payments, bound, steps), following, done)
 
 
-def _assess(task: _Task, point: Point, newton: Newton) -> tuple[Array, Array]:
+def _assess(task: _Task, point: Point, newton: Newton, payments: Payments | None) -> tuple[Array, Array]:
     """Whether to cool now, and whether the search has settled."""
-    goal = task.tolerance * jnp.abs(point.value)
-    missed = jnp.abs(newton.missed).sum()
+    goal, budgets = task.tolerance * jnp.abs(point.value), task.bidders.c.size * point.prices
     is_cold = point.regret <= goal
-    is_near_minimum = newton.gain + E("MW",0.0) * missed <= _REGRETS_LEFT * point.regret + goal
+    is_near_minimum = newton.gain <= _REGRETS_LEFT * point.regret + goal
+    missed = newton.missed if payments is None else budgets - payments.spent
     # Overspending at a price near 0 hardly moves the bound, but cutting it back would cost real rate.
-    budgets = task.bidders.c.size * point.prices
-    none_overspends = (-newton.missed <= _MISSED_TOLERANCES * task.tolerance * budgets).all()
-    meets_budgets = (missed <= _MISSED_TOLERANCES * goal) & none_overspends
-    return ~is_cold & is_near_minimum, is_cold & meets_budgets & (newton.gain <= goal)
+    none_overspends = (-missed <= _MISSED_TOLERANCES * task.tolerance * budgets).all()
+    meets_budgets = (jnp.abs(missed).sum() <= _MISSED_TOLERANCES * goal) & none_overspends
+    is_settled = is_cold & meets_budgets & (newton.gain <= goal)
+    if payments is not None:
+        is_settled &= payments.regret <= _LOST_TOLERANCES * goal
+    return ~is_cold & is_near_minimum, is_settled
 
 
 def _start(task: _Task, prices: Array, temperature: Array) -> _State:
     """Its zeros come from `prices`, so that they are batched as it is, or `vmap` would retrace the loop."""
     zero = jnp.minimum(prices[0], 0)
-    rows, row = (jnp.broadcast_to(zero, shape) for shape in (task.bidders.a.shape, task.bidders.c[None].shape))
-    shares, step = (*[rows] * len(task.probes), row), jnp.broadcast_to(zero, prices.shape)
+    rows, row = (
+        jnp.broadcast_to(zero, shape) for shape in (task.bidders.a.shape, task.bidders.c[None].shape)
+    )
+    shares, (leg, trust) = (*[rows] * len(task.probes), row), set_out(prices, zero)
     offers = tuple(Offer(*[share] * len(Offer._fields)) for share in shares)
-    payments = None if task.bidders.fixed is None else (row[0], row[0])
-    found = Found(prices, offers, step, shares, payments, zero + jnp.inf, zero.astype(jnp.int32))
-    return _State(found, _Trial(prices, temperature, shares, step + MAX_RADIUS, step, zero + jnp.inf, zero + jnp.inf, zero + 1, prices, zero < 0), zero < 0)
+    payments = None if task.bidders.fixed is None else Payments(row[0], row[0], leg.step, zero)
+    found = Found(prices, offers, leg.step, shares, payments, zero + jnp.inf, zero.astype(jnp.int32))
+    return _State(found, _Trial(prices, temperature, shares, leg, trust), zero < 0)

@@ -27,7 +27,7 @@ def recover_powers(protocol: Protocol, links: Assigned, found: Found) -> Powers:
     is concave.
     """
     assert found.payments is not None
-    x, y = found.payments
+    x, y = found.payments.x, found.payments.y
     p = stored(links.spend_budgets(stored(x * links.spread(1 / found.prices[:-1]))))
     q = _spend_relay_budget(y / found.prices[-1], protocol.relay_limit(links.a * p, links.b * p, links.c))
     step = jnp.where(jnp.abs(found.step) < _LONGEST_STEP, found.step, 0)

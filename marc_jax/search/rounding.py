@@ -6,15 +6,14 @@ from jax import Array
 
 from marc_jax.bound.bids import Bidders
 from marc_jax.model.rates import ownership
-from marc_jax.numerics.primitives import over_rows, row_sum, first_maximum
+from marc_jax.numerics.primitives import first_maximum, over_rows, row_sum
 from marc_jax.search.claims import Claims
 from marc_jax.search.exchanges import exchange
-from marc_jax.search.tune import E, DEBUG
 
 #: Steps of this size spread most evenly over the unit interval.
 _GOLDEN = (5**0.5 - 1) / 2
 #: Only shares of at least this part of a subcarrier's largest are drawn from.
-_LEAST_SHARE = E("LS", 0.5)
+_LEAST_SHARE = 0.5
 #: For an idle subcarrier the link to the relay only breaks ties, as where there is no direct link.
 _RELAY_LINK_WEIGHT = 1e-6
 #: A source without subcarriers counts as having this many, which puts it far ahead for an idle one.
@@ -25,7 +24,6 @@ def round_owners(bidders: Bidders, claims: Claims, seed: Array) -> Array:
     """Owners drawn by their shares, then exchanged. Another `seed` breaks the ties in another way."""
     assert bidders.allowed is not None
     owner = exchange(claims, bidders.allowed, _draw(claims.share, seed))
-    if DEBUG: jax.debug.print("claims {}\n v {}\n x {}\n y {}\n h {}\n budgets {} draw {} exchanged {}", claims.share, claims.offer.value, claims.offer.x, claims.offer.y, claims.offer.hxx, claims.prices*owner.size, _draw(claims.share, seed), owner)
     return _hand_out_idle(bidders, claims.prices, owner)
 
 

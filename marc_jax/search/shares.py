@@ -17,21 +17,23 @@ from jax import Array
 from marc_jax.bound.bids import Bidders, highest_bid
 from marc_jax.numerics.primitives import TINY, over_rows, row_products, row_sum, stored, sum_of
 from marc_jax.search.offers import Offer
-from marc_jax.search.tune import E
 
 #: Further below the best than this many temperatures, products of shares would be subnormal, which is slow.
 _FURTHEST = 1e8
 #: An offer with this root of a share rules its subcarrier. Its stiffness hardly matters, but would swamp the
 #: others' in float32, so it is cut to this many times theirs.
 _RULING_ROOT, _RULING_STIFFNESS = 0.87, 64
-#: A remembered root falls to no less than this share of itself in a step, so a wall fades slowly.
-_LEAST_MEMORY = E("MEM", 0.2)
+#: A remembered root counts as at least this share of the present one, so a new tie is felt at once.
+_LEAST_RECALL = 0.5
+#: The epsilons of rounding in a variance. They are added to it, or the Hessian might not be positive.
+_NOISE_EPS = 4
 
 
 class Sharing(NamedTuple):
     """For each offer: the square root of its share, the root that is remembered, and its stiffness.
 
-    Nearness is 1/s, and stiffness the share that an offer gains for a nat of value. `total_stiffness` and `best` are `[N]`.
+    Nearness is 1/s, and stiffness the share that an offer gains for a nat of value. `total_stiffness` and
+    `best` are `[N]`.
     """
 
     offers: tuple[Offer, ...]
@@ -84,7 +86,7 @@ def share_subcarriers(
     norm = stored(jax.lax.rsqrt(over_offers(r * r for r in near)))
     roots = tuple(r * norm for r in near)
 
-    memory = tuple(jnp.maximum(old, E("MX", 0.5) * root) for old, root in zip(memory, roots, strict=True))
+    memory = tuple(jnp.maximum(old, _LEAST_RECALL * root) for old, root in zip(memory, roots, strict=True))
     nearness = tuple(r * (1 / temperature) for r in near)
     stiff = [(root + old) * old * n for root, old, n in zip(roots, memory, nearness, strict=True)]
     others = over_offers(jnp.where(root > _RULING_ROOT, 0, s) for root, s in zip(roots, stiff, strict=True))
@@ -97,9 +99,8 @@ def differentiate(bidders: Bidders, sharing: Sharing, prices: Array) -> Point:
     bids, inverse_total = terms[:-1], 1 / sharing.total_stiffness
     pull = stored(sum_of(s * o.x for o, _, s in bids))
     mean_x, mean_y = pull * inverse_total, over_offers(s * o.y for o, _, s in terms) * inverse_total
-    # Variances are formed on each subcarrier, where they cancel best. Their rounding is added, or the
-    # Hessian might not be positive.
-    noise = E("NOISE", 4.0) * float(jnp.finfo(prices.dtype).eps)
+    # Variances are formed on each subcarrier, where they cancel best.
+    noise = _NOISE_EPS * float(jnp.finfo(prices.dtype).eps)
     spent, curvature, variance, cross = map(
         bidders.collect,
         (
@@ -127,41 +128,6 @@ def differentiate(bidders: Bidders, sharing: Sharing, prices: Array) -> Point:
     budgets, spent = prices * sharing.best.size, jnp.append(spent, relay_spent)
     elasticity = jnp.append(curvature, relay_curvature) / (spent + TINY)
     return Point(prices, value + budgets.sum(), regret, budgets - spent, hessian, elasticity)
-
-
-def rises_after(bidders: Bidders, sharing: Sharing, step: Array) -> tuple[Array, ...]:
-    """How far each offer rises towards its subcarrier's level after a `step` in the prices."""
-    source_step, offers = bidders.spread(step[:-1]), sharing.offers
-    falls = [o.x * source_step + o.y * step[-1] for o in offers[:-1]] + [offers[-1].y * step[-1]]
-    mean_fall = over_offers(s * f for s, f in zip(sharing.stiffness, falls, strict=True))
-    mean_fall = mean_fall / sharing.total_stiffness
-    return tuple(mean_fall - fall for fall in falls)
-
-
-def predict(sharing: Sharing, rises: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    """The shares after these rises, to first order and so perhaps below 0, and the roots to remember."""
-    shares, memory = [], []
-    for root, old, stiffness, rise in zip(sharing.roots, sharing.memory, sharing.stiffness, rises, strict=True):
-        gained = stiffness * rise
-        shares.append(root * root + gained)
-        memory.append(jnp.clip(root + gained / (root + old + TINY), _LEAST_MEMORY * old, 1))
-    return tuple(shares), tuple(memory)
-
-
-def payments_after(
-    bidders: Bidders, sharing: Sharing, shares: tuple[Array, ...], step: Array
-) -> tuple[Array, Array, Array]:
-    """With fixed owners: each subcarrier's two payments after `step`, and the worth of each unspent budget.
-
-    To first order the payments meet the budgets, even where no price in the dtype does, as at a tie or at very
-    low SNR. They exceed them only by what is cut off below 0.
-    """
-    source_step, relay_step = stored(bidders.spread(step[:-1])), step[-1]
-    terms = list(zip(sharing.offers, shares, (root * root for root in sharing.roots), strict=True))
-    xs = [new * o.x - old * (o.hxx * source_step + o.hxy * relay_step) for o, new, old in terms]
-    ys = [new * o.y - old * (o.hxy * source_step + o.hyy * relay_step) for o, new, old in terms]
-    x, y = (stored(sum_of(jnp.maximum(part, 0) for part in parts)) for parts in (xs, ys))
-    return x[0], y[0], jnp.append(bidders.collect(x), row_sum(y[0])), row_sum(sum_of(jnp.maximum(new, 0) * (sharing.best - o.value) for o, new, _ in terms)[0])
 
 
 def _row_products(left: Array, right: Array) -> Array:

@@ -10,22 +10,23 @@ from jax import Array
 from marc_jax.bound.bids import Bidders
 from marc_jax.numerics.primitives import fenced, over_rows
 from marc_jax.search.shares import Sharing
-from marc_jax.search.tune import E
 
-#: Any offer may rise by this share of its distance to the level...
-_SAFE_RISE = E("SAFE", 0.8)
-#: ...and by this many distances more for each further time that its payments fit into the budgets.
-_RISE_PER_FIT = E("FIT", 1.0)
+#: Any offer may rise by this share of its distance to the level.
+_SAFE_RISE = 0.8
 
 
 def short_of_walls(
     bidders: Bidders, sharing: Sharing, rises: tuple[Array, ...], prices: Array, step: Array, boldness: Array
 ) -> Array:
-    """`step`, shortened until no offer rises further than it may."""
+    """`step`, shortened until no offer rises further than it may.
+
+    It may rise by `boldness` distances more for each further time that its payments fit into the budgets.
+    """
     per_budget = 1 / (prices * bidders.c.size)
     source_part, relay_part = bidders.spread(per_budget[:-1]), per_budget[-1]
     excess = jnp.ones_like(bidders.a)
     for offer, nearness, rise in zip(sharing.offers[:-1], sharing.nearness, rises, strict=False):
         load = jnp.maximum(offer.x * source_part, offer.y * relay_part)
-        excess = jnp.maximum(excess, rise * nearness * (load / (_SAFE_RISE * load + boldness * _RISE_PER_FIT * jnp.maximum(1 - load, 0))))
+        inverse_allowance = load / (_SAFE_RISE * load + boldness * jnp.maximum(1 - load, 0))
+        excess = jnp.maximum(excess, rise * nearness * inverse_allowance)
     return step / fenced(over_rows(jnp.maximum, excess)).max()
