@@ -11,13 +11,14 @@ from marc_jax.search.effort import LEAST_COUNTED_SOURCES
 class Dual(BranchAndBound):
     """Owners and powers from the prices of the K + 1 budgets, and a bound that no allocation exceeds.
 
-    One iteration is one node of a branch-and-bound tree: a price search, the rounding of its winners, and
-    the best powers for them. Large problems usually need only the first.
+    One iteration is one node of a branch-and-bound tree: a price search, the counting bound, a rounding to
+    owners, and the best powers for them. Large problems usually need only the first.
 
     Attributes:
         tolerance: the gap at which to stop; `converged` says whether it was reached. Float32 cannot prove
             a gap much below 1e-5, nor float64 one below 1e-9.
-        max_nodes: the cap on iterations for each realisation. The bound holds wherever the search stops.
+        max_nodes: the cap on iterations for each realisation. With many sources a node gains little, so the
+            search stops sooner, and raising this also makes it more patient. The bound holds in any case.
     """
 
     name: ClassVar[str] = "dual"

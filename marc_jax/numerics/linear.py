@@ -51,11 +51,8 @@ def _eliminate(rows: Array, start: Array, count: int) -> Array:
     for offset in range(count):
         column = part(own, start + offset, 1, 1)
         row = own[offset] / jnp.maximum(column[offset], _least_pivot(rows))
-        own = (
-            row[None]
-            if count == 1
-            else stored(jnp.where(offsets[:, None] == offset, row, own - column * row))
-        )
+        is_pivot = offsets[:, None] == offset
+        own = row[None] if count == 1 else stored(jnp.where(is_pivot, row, own - column * row))
     is_own = jnp.arange(len(rows), dtype=jnp.int32)[:, None] == start + offsets
     columns = part(rows, start, count, 1)
     if count == 1:

@@ -2,7 +2,7 @@
 
 import importlib
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -45,6 +45,12 @@ def describe_devices(devices: Sequence[Any]) -> str:
     first = devices[0]
     name = "cpu" if first.platform == "cpu" else f"{first.platform} ({first.device_kind})"
     return name if len(devices) == 1 else f"{len(devices)} x {name}"
+
+
+def compiled_for(device: Any, function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit`, with the widest vectors that a CPU has. By default XLA stops at 256 bits."""
+    wide = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else None
+    return jax.jit(function, compiler_options=wide, **options)
 
 
 def usable_cores() -> int:

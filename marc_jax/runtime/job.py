@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import Protocol
 from marc_jax.runtime import code_space
-from marc_jax.runtime.devices import default_device, setting
+from marc_jax.runtime.devices import compiled_for, default_device, setting
 from marc_jax.runtime.kernel import Kernel
 from marc_jax.runtime.lanes import solve_block
 from marc_jax.runtime.program_cache import cached
@@ -93,7 +93,7 @@ class _Program:
         # Each device runs its own loop over its own share, so none waits for another until the end.
         mesh, rows = Mesh(np.array(self._devices), ("batch",)), PartitionSpec("batch")
         sharded = jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
-        return jax.jit(sharded, in_shardings=NamedSharding(mesh, rows))
+        return compiled_for(self._devices[0], sharded, in_shardings=NamedSharding(mesh, rows))
 
 
 _PROGRAMS_LOCK = threading.Lock()

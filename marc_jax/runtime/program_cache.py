@@ -16,7 +16,7 @@ import jax
 import jax.export
 
 from marc_jax.model.problem import Solution
-from marc_jax.runtime.devices import setting
+from marc_jax.runtime.devices import compiled_for, setting
 
 _folder: Path | None = None
 
@@ -49,7 +49,7 @@ def cached(
     """
     # An address stands for an object, such as an optimiser, that its text does not describe.
     if _folder is None or " at 0x" in description:
-        return function
+        return compiled_for(device, function)
     platform = "cpu" if device.platform == "cpu" else jax.export.default_export_platform()
     leaves, structure = jax.tree.flatten(inputs)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
@@ -66,7 +66,7 @@ def cached(
     if program is None:
         program = bytes(jax.export.export(jax.jit(fields), platforms=[platform])(*shapes).serialize())
         _write(path, program)
-    call = jax.jit(jax.export.deserialize(bytearray(program)).call)
+    call = compiled_for(device, jax.export.deserialize(bytearray(program)).call)
     return lambda *inputs: Solution(**call(*jax.tree.leaves(inputs)))
 
 

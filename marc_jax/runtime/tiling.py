@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 _CPU_VALUES = 8192
 _CPU_MAX_LANES = 64
 _CPU_LANE_GROUPS = 16
+# Where the work differs much between realisations, this few lanes wait for each other more than they save,
+# and blocks this short keep the cores equally busy.
+_CPU_FEW_LANES, _CPU_UNEVEN_BLOCK = 2, 4
 # A GPU wants every core busy. A quarter of its memory leaves room for the user's arrays and a second block.
 _GPU_MEMORY_SHARE = 0.25
 _GPU_ASSUMED_BYTES = 4 << 30
@@ -40,17 +43,12 @@ class Tile(NamedTuple):
         return Tile(lanes, block)
 
 
-# Where the work differs much between realisations, so few lanes wait for each other more than they save, and
-# short blocks keep the cores equally busy.
-_CPU_FEW_LANES, _CPU_UNEVEN_TILE = 2, Tile(1, 4)
-
-
 def plan_tile(device: Any, lane_values: int, item_bytes: int, is_uneven: bool = False) -> Tile:
     """The largest tile for lanes whose working arrays hold `lane_values` numbers each."""
     if device.platform == "cpu":
         lanes = _power_of_two(_CPU_VALUES // lane_values, _CPU_MAX_LANES)
         if is_uneven and lanes <= _CPU_FEW_LANES:
-            return _CPU_UNEVEN_TILE
+            return Tile(1, _CPU_UNEVEN_BLOCK)
         groups = _power_of_two(_CPU_VALUES * 4 * _CPU_LANE_GROUPS // (lanes * lane_values), _CPU_LANE_GROUPS)
         return Tile(lanes, lanes * groups)
     memory = (device.memory_stats() or {}).get("bytes_limit", _GPU_ASSUMED_BYTES)

@@ -12,11 +12,11 @@ LEAST_COUNTED_SOURCES = 3
 _TREE_WORK = 4096
 #: ...and for this much counting, though never for less than `_LEAST_COUNTING_WORK`.
 _COUNTING_WORK, _LEAST_COUNTING_WORK = 2**16, 2**23
-#: A tree needs a depth for each source, so what a node gains falls fast with their number: as (2/K)³, down
+#: A tree needs a depth for each source, so what a node gains falls as this power of their number, down
 #: to this share of what it gains for two. From there on, counting does most of a node's work.
-_LEAST_YIELD = 1 / 32
+_DECLINE, _LEAST_YIELD = 3.2, 1 / 32
 #: On DF's kink the relay's demand comes in lumps, which counting misses, so its nodes gain less again.
-_LEAST_KINK_YIELD = 1 / 64
+_LEAST_KINK_YIELD = 1 / 80
 
 
 class Effort(NamedTuple):
@@ -28,9 +28,8 @@ class Effort(NamedTuple):
 
     def is_spent(self, nodes: Array, gap_in_tolerances: Array) -> Array:
         """A split tightens the bound only once both parts are solved, so patience ends at odd counts."""
-        return (nodes >= self.most_nodes) | (
-            (nodes % 2 == 1) & (nodes + 1 > self.patience * gap_in_tolerances)
-        )
+        is_impatient = (nodes % 2 == 1) & (nodes + 1 > self.patience * gap_in_tolerances)
+        return (nodes >= self.most_nodes) | is_impatient
 
 
 def plan_effort(
@@ -39,9 +38,9 @@ def plan_effort(
     if has_owners:
         return Effort(1 if protocol.is_concave else max_nodes, float("inf"), False)
     work = sources * sources * subcarriers
-    counts = sources >= LEAST_COUNTED_SOURCES and work <= max(
-        _COUNTING_WORK * max_nodes, _LEAST_COUNTING_WORK
-    )
-    gain = max((2 / sources) ** 3, _LEAST_KINK_YIELD if protocol.has_kink else _LEAST_YIELD)
+    is_affordable = work <= max(_COUNTING_WORK * max_nodes, _LEAST_COUNTING_WORK)
+    gain = max((2 / sources) ** _DECLINE, _LEAST_KINK_YIELD if protocol.has_kink else _LEAST_YIELD)
     splits = _TREE_WORK * max_nodes // (2 * work)
-    return Effort(min(1 + 2 * splits, max_nodes), max_nodes * gain, counts)
+    return Effort(
+        min(1 + 2 * splits, max_nodes), max_nodes * gain, sources >= LEAST_COUNTED_SOURCES and is_affordable
+    )

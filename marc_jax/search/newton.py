@@ -63,5 +63,5 @@ def moved(prices: Array, step: Array, elasticity: Array) -> Array:
 
     That is ln(price) for water-filling at high SNR, and the price itself where spending is fixed.
     """
-    bend = jnp.minimum(jnp.minimum(elasticity, 1), _WALL_ELASTICITY / elasticity)
+    bend = jnp.clip(elasticity, 0, 1) * (_WALL_ELASTICITY / jnp.maximum(elasticity, _WALL_ELASTICITY))
     return prices + prices * (step / (1 - bend * jnp.minimum(step, 1) / 2))

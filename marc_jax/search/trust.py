@@ -51,7 +51,7 @@ def set_out(prices: Array, zero: Array) -> tuple[Leg, Trust]:
 def review(trust: Trust, leg: Leg, point: Point, tolerance: Array | float) -> tuple[Trust, Array]:
     """The trust once `leg` has arrived at `point`, and whether to go back along it."""
     rise = point.value - leg.value - point.regret
-    boldness = jnp.minimum(trust.boldness * jnp.where(rise > 0, _SETBACK, _RECOVERY), 1)
+    boldness = jnp.where(rise > 0, _SETBACK * trust.boldness, jnp.minimum(_RECOVERY * trust.boldness, 1))
     retreats = rise > _WALL_RISE * leg.slope + tolerance * leg.value
     # A colder D has other slopes, which say nothing of the step.
     slope = jnp.where(leg.has_cooled, jnp.inf, leg.slope * jnp.maximum(boldness, _LEAST_STEEPNESS))

@@ -5,15 +5,15 @@ import numpy as np
 import pytest
 
 import marc_jax as mj
-from marc_jax.bound.bids import all_sources
+from marc_jax.bound.bids import RelayRange, all_sources
 from marc_jax.bound.counting import Terms, counting_bound
 from marc_jax.model.protocols import get_protocol
 from marc_jax.model.scaling import Scaled, objective_unit, scale
 from marc_jax.runtime.kernel import LANE_AXIS
-from marc_jax.search import node
+from marc_jax.search.claims import claims_of
 from marc_jax.search.guess import first_prices
 from marc_jax.search.prices import search_prices
-from marc_jax.search.terms import choose_terms
+from marc_jax.search.terms import search_terms
 from tests.bound.guesses import guessed_prices, least_prices, spoilt, tiled_reference
 from tests.support import (
     PRECISIONS,
@@ -25,16 +25,15 @@ from tests.support import (
     priced_gains,
     reference,
     rough_problems,
+    shortfall,
 )
 
 pytestmark = pytest.mark.accuracy
 
-COUNTED = ["af", "cf", "direct"]
-
 
 def with_terms(name, problem, terms):
     def one(problem, terms):
-        return counting_bound(get_protocol(name), all_sources(problem, None, None), terms)
+        return counting_bound(get_protocol(name), all_sources(problem, None, None), terms)[0]
 
     return np.asarray(jax.jit(jax.vmap(one))(problem, terms))
 
@@ -93,7 +92,7 @@ def test_terms_outside_the_proof_cannot_undercut_one_sources_exact_optimum():
     assert np.log(4) <= bound.min() < np.log(4) * (1 + 1e-9)
 
 
-@pytest.mark.parametrize("name", each(COUNTED, ["af"]))
+@pytest.mark.parametrize("name", each(PROTOCOLS, ["af"]))
 def test_float32_bound_covers_its_own_rounding(name, optimised):
     """On one subcarrier, with rents and fees that cancel most of the bid."""
     count, rng = 50_000, np.random.default_rng(0)
@@ -119,16 +118,19 @@ def test_float32_bound_covers_its_own_rounding(name, optimised):
     assert (bound >= exact).all() and np.median(bound / exact) < 1 + 2e-5
 
 
-def with_chosen_terms(name, scaled, allowed):
-    """The counting bound and the plain one, in scaled units."""
+def with_chosen_terms(name, scaled, allowed, best):
+    """The counting bound and the plain one, in scaled units. The search tries to undercut `best`."""
     protocol = get_protocol(name)
 
-    def one(scaled, allowed):
-        bidders = all_sources(scaled, allowed, None)
-        found = search_prices(protocol, bidders, first_prices(protocol, bidders), 0.1, 3e-6, 0 * scaled.c[0])
-        return counting_bound(protocol, bidders, choose_terms(bidders, found)[0]), found.bound
+    def one(scaled, allowed, best):
+        zero = 0 * scaled.c
+        bidders = all_sources(scaled, allowed, None).limited(protocol, RelayRange(zero, zero + np.inf))
+        found = search_prices(protocol, bidders, first_prices(protocol, bidders), 0.1, 3e-6, zero[0])
+        plain, aim = found.bound, best * (1 - 1e-5)
+        counted = search_terms(protocol, bidders, claims_of(found), plain, aim, plain - aim, 1e-5 * plain)
+        return counted.bound, plain
 
-    return as_numpy(jax.jit(jax.vmap(one, axis_name=LANE_AXIS))(scaled, allowed))
+    return as_numpy(jax.jit(jax.vmap(one, axis_name=LANE_AXIS))(scaled, allowed, best.astype(scaled.c.dtype)))
 
 
 def water_filled(gains, budget):
@@ -143,36 +145,46 @@ def water_filled(gains, budget):
     return best + np.zeros(gains.shape[:-1])
 
 
-def test_covers_brute_force_under_the_masks_of_branching(dtype):
-    rng, scaled = np.random.default_rng(0), scale(rough_problems(3, 500, 3, 5, dtype))
+@pytest.mark.parametrize("precision", each(PRECISIONS, ["float32"]))
+def test_covers_brute_force_under_the_masks_of_branching(precision):
+    rng, scaled = np.random.default_rng(0), scale(rough_problems(3, 500, 3, 5, precision))
     allowed = (rng.random((500, 3, 5)) > 0.3) | (np.arange(3)[:, None] == rng.integers(0, 3, (500, 1, 5)))
     best = np.zeros(500)
     for owner in map(np.array, itertools.product(range(3), repeat=5)):
         nats = sum(scaled.weights[:, k] * water_filled(scaled.a[:, k, owner == k], 5) for k in range(3))
         best = np.where(allowed[:, owner, range(5)].all(-1), np.maximum(best, nats), best)
-    counted, plain = with_chosen_terms("direct", scaled, allowed)
+    counted, plain = with_chosen_terms("direct", scaled, allowed, best)
     assert (counted >= best).all() and (counted < 0.999 * plain).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "set_name"), cases(list(itertools.product(COUNTED, ["k4_n4", "k2_n16", "k5_n64_weighted"])), [])
+    ("name", "set_name"),
+    [
+        *itertools.product(PROTOCOLS, ["k4_n4"]),
+        *itertools.product(["af", "cf", "direct"], ["k2_n16", "k5_n64_weighted"]),
+    ],
 )
 def test_lies_between_the_best_allocation_and_the_plain_bound(name, set_name, dtype):
     problem, data = reference(set_name, dtype)
-    bound = with_chosen_terms(name, scale(problem), np.ones(problem.gain_sd.shape, bool))[0] * objective_unit(
-        problem
+    best, plain, unit = data[f"best_{name}"], data[f"bound_{name}"], np.asarray(objective_unit(problem))
+    bound = (
+        with_chosen_terms(name, scale(problem), np.ones(problem.gain_sd.shape, bool), best / unit)[0] * unit
     )
-    best, plain = data[f"best_{name}"], data[f"bound_{name}"]
     assert (bound >= best).all()
     assert (np.minimum(bound, plain) - best).sum() < 0.8 * (plain - best).sum()
 
 
-@pytest.mark.parametrize(("name", "precision"), cases([(n, p) for n in COUNTED for p in PRECISIONS], []))
-def test_no_false_bound_on_rough_problems(name, precision, monkeypatch):
-    problem = rough_problems(2, 64, 6, 24, precision)
-    solution = as_numpy(mj.solve(problem, name, mj.Dual(max_nodes=8)))
+@pytest.mark.parametrize(("name", "precision"), cases(list(itertools.product(PROTOCOLS, PRECISIONS)), []))
+def test_no_false_bound_on_rough_problems_against_every_assignment(name, precision):
+    problem = rough_problems(2, 256, 4, 4, precision)
+    solution = as_numpy(mj.solve(problem, name))
     check_solution(problem, name, solution)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution))
-    monkeypatch.setattr(node, "counting_pays", lambda *_: False)
-    rival = mj.solve(as_numpy(problem, np.float64), name, mj.Dual(tolerance=1e-7, max_nodes=24))
-    assert (solution.upper_bound >= np.asarray(rival.objective)).all()
+    owners = np.array(list(itertools.product(range(4), repeat=4)))
+    tiled = jax.tree.map(lambda leaf: np.repeat(leaf[:, None], len(owners), 1), as_numpy(problem, np.float64))
+    rivals = mj.allocate_power(tiled, name, owners, "joint")
+    check_solution(tiled, name, rivals)
+    best = np.asarray(rivals.objective).max(1)
+    assert (solution.upper_bound >= best).all()
+    assert shortfall(solution, best)[solution.converged].max() <= 5e-5 and solution.converged.mean() > 0.9

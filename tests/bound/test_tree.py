@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from marc_jax.bound.tree import RELAY, Split, add_node, new_tree, next_node, restrictions, split_or_retry
+from marc_jax.bound.tree import RELAY, Split, add_node, new_tree, next_node, restrictions
 
 pytestmark = pytest.mark.accuracy
 
@@ -28,8 +28,8 @@ def next_allocations(tree):
 
 
 @jax.jit
-def add(tree, slot, bound, split, can_split, cutoff):
-    return add_node(tree, slot, bound, tree.prices[0], split_or_retry(split, can_split, 0.0), cutoff)
+def add(tree, slot, bound, split, cutoff):
+    return add_node(tree, slot, bound, tree.prices[0], split, cutoff)
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -49,7 +49,7 @@ def test_any_splits_and_cutoffs_leave_every_allocation_covered(seed):
             rng.choice([-1, 0.7, 5, np.inf, -np.inf, np.nan, *LEVELS]),
         )
         earlier = tree.bound
-        tree = add(tree, slot, bound, split, rng.random() < 0.8, rng.choice([0, 0.9, 2], p=[0.8, 0.17, 0.03]))
+        tree = add(tree, slot, bound, split, rng.choice([0, 0.9, 2], p=[0.8, 0.17, 0.03]))
         assert objective.max() <= tree.bound <= earlier
         if tree.open_bound.max() == -np.inf:
             break
@@ -65,7 +65,7 @@ def test_a_split_divides_the_allocations_between_its_children(source, sizes):
     for bound, cutoff in [(9.0, 0.0), (5.0, 6.0), (4.0, 6.0)]:
         slot, inside = next_allocations(tree)
         seen.append(np.asarray(inside))
-        tree = add(tree, slot, bound, split, True, cutoff)
+        tree = add(tree, slot, bound, split, cutoff)
     root, no, yes = seen
     assert root.all() and (no ^ yes).all() and [no.sum(), yes.sum()] == sizes
     assert tree.bound == 5 and tree.open_bound.max() == -np.inf

@@ -35,6 +35,7 @@ def test_long_flat_rows_sum_without_drift(length):
 
 
 @pytest.mark.parametrize("rows", [3, 50])
-def test_first_maximum_is_argmax(rows):
+def test_first_maxima_are_argmax(rows):
     values = np.random.default_rng(0).integers(0, 3, (rows, 40)).astype(np.float32)
     np.testing.assert_array_equal(jax.jit(primitives.first_maximum)(values), values.argmax(0))
+    np.testing.assert_array_equal(jax.jit(primitives.best_columns)(values), values.argmax(1))

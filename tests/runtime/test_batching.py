@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 import types
 
 import jax
@@ -6,9 +7,9 @@ import numpy as np
 import pytest
 
 import marc_jax as mj
-from marc_jax.runtime import job
+from marc_jax.runtime import batching, job
 from marc_jax.runtime.devices import select_devices
-from marc_jax.runtime.tiling import plan_tile
+from marc_jax.runtime.tiling import Tile, plan_tile
 from tests.support import as_numpy, check_solution, reference
 
 
@@ -96,6 +97,30 @@ def test_running_out_of_memory_halves_the_tile_or_gives_advice(monkeypatch):
     room = 0
     with pytest.raises(MemoryError, match="K = 2 and N = 4. Use float32"):
         mj.solve(problem, "af", "greedy+equal")
+
+
+@pytest.mark.parametrize("cores", [2, 3, 16])
+def test_every_core_gets_a_block_of_a_small_batch(cores):
+    for tile, count in itertools.product([Tile(1, 4), Tile(2, 32), Tile(8, 128)], [0, 1, 32, 33, 256, 5000]):
+        size = tile.share(count, cores)
+        assert tile.lanes <= size <= tile.block
+        assert size <= max(-(-count // cores), tile.lanes)
+
+
+def test_a_batch_that_is_shared_among_cores_gives_the_same_results(monkeypatch):
+    problem, sizes, real = sample(700), [], job.Job.solve
+
+    def watched(self, tile, block, owner):
+        sizes.append(len(block.relay_budget))
+        return real(self, tile, block, owner)
+
+    monkeypatch.setattr(job.Job, "solve", watched)
+    solutions = []
+    for cores in (1, 4):
+        monkeypatch.setattr(batching, "usable_cores", lambda cores=cores: cores)
+        solutions.append(mj.solve(problem, "af", "greedy+equal"))
+    assert sizes == [700, 175, 175, 175, 175]
+    jax.tree.map(np.testing.assert_array_equal, *solutions)
 
 
 def test_gpu_tiles_follow_the_devices_memory():

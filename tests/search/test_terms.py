@@ -7,7 +7,7 @@ from tests.support import check_solution, each
 
 
 @pytest.mark.accuracy
-@pytest.mark.parametrize("name", each(["af", "cf", "direct"], ["direct"]))
+@pytest.mark.parametrize("name", each(["af", "cf", "direct"], []))
 def test_twenty_sources_need_hardly_a_tree(name):
     problem = mj.Scenario(sources=20, subcarriers=256).sample(jax.random.key(0), 8)
     solution = mj.solve(problem, name)
