@@ -40,8 +40,8 @@ def unspent_and_empty_budget_prices(
 ) -> tuple[Array, Array]:
     """One realisation's source and relay prices, completed where the search cannot give them.
 
-    A budget that is not used up is worth nothing. A budget of 0 vanishes in scaled units; its price is what
-    a first unit of power would earn on the best subcarrier that is open to it.
+    A budget that is not used up, or earns nothing, is worth nothing. A budget of 0 vanishes in scaled units;
+    its price is what a first unit of power would earn on the best subcarrier that is open to it.
     """
     unit = BITS_PER_NAT / problem.subcarriers
     c, ones = problem.gain_rd, jnp.ones_like(q)
@@ -49,8 +49,8 @@ def unspent_and_empty_budget_prices(
     snr = protocol.snr_at(a, b, c, p, q)
     _, by_q = jax.jvp(lambda q: protocol.snr_at(a, b, c, p, q), (q,), (ones,))
     snr_worth = unit * problem.weights[:, None]
-    is_idle = weight * snr == 0
-    is_open = is_idle & ownership(owner, problem.sources) if fixed_owners else is_idle
+    is_idle, owns = weight * snr == 0, ownership(owner, problem.sources)
+    is_open = is_idle & owns if fixed_owners else is_idle
     spare = jnp.where(row_sum(q) > 0, 0, problem.relay_budget) * ones
 
     def first_unit(relay_cost: Array) -> Array:
@@ -71,4 +71,5 @@ def unspent_and_empty_budget_prices(
 
     cost = jnp.where(problem.relay_budget > 0, _relay_cost(relay_price, c, snr_worth), jnp.inf)
     first_source_unit = jnp.where(is_open, first_unit(cost), 0).max(-1)
-    return jnp.where(problem.source_budget > 0, prices[:-1], first_source_unit), relay_price
+    source_price = jnp.where((owns & ~is_idle).any(-1), prices[:-1], 0)
+    return jnp.where(problem.source_budget > 0, source_price, first_source_unit), relay_price

@@ -67,8 +67,8 @@ class Verdict(NamedTuple):
 def solve_node(protocol: Protocol, problem: Scaled, node: Node, best: Allocation) -> Verdict:
     """`best` is the best allocation so far."""
     cutoff = node.cutoff(best.powers.objective)
-    temperature = jnp.where(node.number == 0, _ROOT_TEMPERATURE, _restart_temperature(problem))
-    temperature = temperature.astype(cutoff.dtype)
+    root_temperature = jnp.asarray(_ROOT_TEMPERATURE, cutoff.dtype)
+    temperature = jnp.where(node.number == 0, root_temperature, _restart_temperature(problem))
     links = None if problem.owner is None else assign(problem)
     bidders = all_sources(problem, node.allowed, None) if links is None else owners_only(links, None)
     bidders = bidders.limited(protocol, node.relay_range)

@@ -111,7 +111,9 @@ def _step(task: _Task, state: _State) -> _State:
     floor = price_floor(bidders, trial.prices)
     newton = newton_step(point, trust.radius, _PINNED_FLOORS * floor, bidders.fixed is not None)
     rises, shares, memory = forecast(bidders, sharing, newton.step)
-    payments = None if bidders.fixed is None else payments_after(bidders, sharing, shares, newton.step)
+    payments = None
+    if bidders.fixed is not None:
+        payments = payments_after(bidders, sharing, shares, trial.prices, newton.step, task.tolerance)
     should_cool, is_settled = (flag & ~retreats for flag in _assess(task, point, newton, payments))
 
     step = short_of_walls(bidders, sharing, rises, trial.prices, newton.step, trust.boldness)

@@ -106,6 +106,19 @@ def test_prices_are_what_one_more_unit_earns(protocol, precision):
         np.testing.assert_allclose(prices[:, node], (more - less) / 0.02, rtol=0.02, atol=1e-3)
 
 
+@small_cases
+def test_what_should_be_silent_gets_no_power(protocol, precision):
+    """Subcarrier 3 is far too weak for any power, and the relay is of no use on subcarrier 2."""
+    problem = jax.tree.map(lambda leaf: leaf[:24], reference("k2_n4", precision)[0])
+    a, b, c, budgets, relay, _ = jax.tree.leaves(problem)
+    weak, deaf = np.array([[1, 1, 1, 1e-6], [1, 1, 1e-6, 1]], precision)
+    solution = mj.solve(mj.Problem(a * weak, b * weak, c * deaf, budgets, relay), protocol)
+    has_others = (solution.owner[:, :3] == solution.owner[:, 3:]).any(1)
+    is_binding = has_others & (solution.relay_price > 1e-3)
+    silent = np.r_[solution.source_power[has_others, 3], solution.relay_power[is_binding, 2:].ravel()]
+    assert (silent == 0).mean() > 0.9 and silent.max() < 1e-4
+
+
 @pytest.mark.accuracy
 def test_the_effort_cap_shows_and_the_bound_still_holds():
     problem, data = reference("k2_n4")
