@@ -57,9 +57,21 @@ def modes_within(protocol: Protocol, box: Box, peak: Mode) -> tuple[Mode, Mode]:
     for mode, is_covered in candidates:
         height = jnp.where(is_covered, -jnp.inf, at_most(mode))
         best, highest = either(height > highest, mode, best), jnp.maximum(highest, height)
-    # A peak that is only nearly found may be inside when it seems not to be. A NaN spoils the bid.
-    doubt = jnp.clip(at_most(peak) - jnp.maximum(highest, at_most(at_low)), 0, peak.slack)
+    doubt = _doubt(protocol, box, peak, jnp.maximum(highest, at_most(at_low)))
     return at_low._replace(slack=at_low.slack + doubt), best._replace(slack=best.slack + doubt)
+
+
+def _doubt(protocol: Protocol, box: Box, peak: Mode, covered: Array) -> Array:
+    """A peak that is only nearly found may be inside when it seems not to be. A NaN spoils the bid.
+
+    It is surely outside if it is higher than any rate in the box, which is at most the far corner's SNR.
+    """
+    allowance = at_most(peak) - peak.value
+    ceiling = box.w * protocol.snr(
+        box.a * box.most_unit_x, box.b * box.most_unit_x, box.relay_gain * box.high
+    )
+    is_outside = peak.value - allowance > 2 * ceiling
+    return jnp.where(is_outside, 0, jnp.clip(at_most(peak) - covered, 0, peak.slack))
 
 
 def _fixed_relay_power(protocol: Protocol, box: Box, q: Array) -> Mode:

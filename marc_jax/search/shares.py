@@ -22,7 +22,7 @@ from marc_jax.search.offers import Offer
 _FURTHEST = 1e8
 #: An offer with this root of a share rules its subcarrier. Its stiffness hardly matters, but would swamp the
 #: others' in float32, so it is cut to this many times theirs.
-_RULING_ROOT, _RULING_STIFFNESS = 0.87, 64
+RULING_ROOT, _RULING_STIFFNESS = 0.87, 64
 #: A remembered root counts as at least this share of the present one, so a new tie is felt at once.
 _LEAST_RECALL = 0.5
 #: The epsilons of rounding in a variance. They are added to it, or the Hessian might not be positive.
@@ -89,7 +89,7 @@ def share_subcarriers(
     memory = tuple(jnp.maximum(old, _LEAST_RECALL * root) for old, root in zip(memory, roots, strict=True))
     nearness = tuple(r * (1 / temperature) for r in near)
     stiff = [(root + old) * old * n for root, old, n in zip(roots, memory, nearness, strict=True)]
-    others = over_offers(jnp.where(root > _RULING_ROOT, 0, s) for root, s in zip(roots, stiff, strict=True))
+    others = over_offers(jnp.where(root > RULING_ROOT, 0, s) for root, s in zip(roots, stiff, strict=True))
     stiffness = tuple(stored(jnp.minimum(s, _RULING_STIFFNESS * others)) for s in stiff)
     return Sharing(offers, nearness, roots, memory, stiffness, over_offers(stiffness) + TINY, best)
 

@@ -12,8 +12,12 @@ from marc_jax.search.prices import Found
 
 #: Below this share of a subcarrier, a source's power is a ratio of two rounding errors.
 _LEAST_SHARE = 1e-9
-#: A threshold stays this share of a range away from its ends, so that both halves are smaller.
-_INSET = 0.1
+#: A threshold stays this share of a range away from its ends, so that both halves are smaller. An endless
+#: range keeps it this far above its start.
+_INSET, _ENDLESS_INSET = 0.1, 1e-3
+#: A relay split has this share of the relay's payment at stake, at the least. It is always worth making,
+#: since it also holds the bids within the budgets.
+_LEAST_RELAY_STAKE = 1e-6
 
 
 def choose_split(protocol: Protocol, bidders: Bidders, found: Found) -> tuple[Split, Array]:
@@ -39,7 +43,8 @@ def choose_split(protocol: Protocol, bidders: Bidders, found: Found) -> tuple[Sp
     if bidders.relay_range is not None:
         snr = protocol.snr(bidders.a * p, bidders.b * p, bidders.c * (y / prices[-1]))
         surplus = sum_of(share * offer.value for offer, share in bids) + x - share * bidders.w * log1p(snr)
-        stakes.append((over_rows(jnp.add, stored(surplus)) + bid_y)[None])
+        least = _LEAST_RELAY_STAKE * bid_y + TINY
+        stakes.append(jnp.maximum(over_rows(jnp.add, stored(surplus)) + bid_y, least)[None])
     if not stakes:
         return Split(jnp.int32(0), jnp.int32(0), prices[0]), jnp.array(False)
 
@@ -49,6 +54,6 @@ def choose_split(protocol: Protocol, bidders: Bidders, found: Found) -> tuple[Sp
     threshold = y[subcarrier] / prices[-1]
     if bidders.relay_range is not None:
         low, high = (end[subcarrier] for end in bidders.relay_range)
-        inset = jnp.where(jnp.isfinite(high), _INSET * (high - low), 0)
+        inset = jnp.where(jnp.isfinite(high), _INSET * (high - low), _ENDLESS_INSET)
         threshold = jnp.clip(threshold, low + inset, high - inset)
     return Split(subcarrier, jnp.where(row < owner_rows, row, RELAY), threshold), stake[best] > 0

@@ -9,7 +9,7 @@ from jax import Array
 
 from marc_jax.bound.bids import Bidders
 from marc_jax.numerics.primitives import fenced, over_rows
-from marc_jax.search.shares import Sharing
+from marc_jax.search.shares import RULING_ROOT, Sharing
 
 #: Any offer may rise by this share of its distance to the level.
 _SAFE_RISE = 0.8
@@ -25,8 +25,11 @@ def short_of_walls(
     per_budget = 1 / (prices * bidders.c.size)
     source_part, relay_part = bidders.spread(per_budget[:-1]), per_budget[-1]
     excess = jnp.ones_like(bidders.a)
-    for offer, nearness, rise in zip(sharing.offers[:-1], sharing.nearness, rises, strict=False):
+    for offer, root, near, rise in zip(
+        sharing.offers[:-1], sharing.roots, sharing.nearness, rises, strict=False
+    ):
         load = jnp.maximum(offer.x * source_part, offer.y * relay_part)
         inverse_allowance = load / (_SAFE_RISE * load + boldness * jnp.maximum(1 - load, 0))
-        excess = jnp.maximum(excess, rise * nearness * inverse_allowance)
+        # An offer that rules its subcarrier has nothing left to take.
+        excess = jnp.maximum(excess, jnp.where(root > RULING_ROOT, 0, rise * near * inverse_allowance))
     return step / fenced(over_rows(jnp.maximum, excess)).max()
