@@ -12,7 +12,7 @@ from marc_jax.bound.box import Box, modes_within
 from marc_jax.bound.corners import Corner, cut_at_corners, find_corners
 from marc_jax.model.owners import Assigned
 from marc_jax.model.protocols import Protocol
-from marc_jax.model.protocols.base import Mode
+from marc_jax.model.protocols.base import Care, Mode
 from marc_jax.model.protocols.formulas import LARGEST_GAIN, either
 from marc_jax.model.scaling import Scaled
 from marc_jax.numerics.primitives import over_rows, row_sum, stored
@@ -91,22 +91,24 @@ def bids(protocol: Protocol, bidders: Bidders, prices: Array) -> tuple[Mode, ...
     source_level, relay_level = bidders.w * bidders.spread(1 / prices[:-1]), bidders.w / prices[-1]
     # Rounded once: a product fused into one use of `gain - 1` and not another would disagree at low SNR.
     a, b, c = map(stored, (bidders.a * source_level, bidders.b * source_level, bidders.c * relay_level))
-    modes = tuple(jax.tree.map(lambda part: part * bidders.w, mode) for mode in protocol.modes(a, b, c))
+    # Branching homes in on the peaks that are hardest to find, so it gets more care.
+    is_limited = None if bidders.relay_range is None else bidders.relay_range.is_limited
+    care = None if is_limited is None else Care(is_limited, in_any_lane(is_limited))
+    modes = tuple(jax.tree.map(lambda part: part * bidders.w, mode) for mode in protocol.modes(a, b, c, care))
     modes = tuple(mode._replace(value=stored(mode.value)) for mode in modes)
     if bidders.corners is not None:
         return cut_at_corners(modes, bidders.corners, bidders.w, bidders.spread(prices[:-1]), prices[-1])
-    if bidders.relay_range is None:
+    if bidders.relay_range is None or care is None:
         return modes
     low, high = bidders.relay_range.within_budget(True)
-    is_limited = bidders.relay_range.is_limited
 
     def within_limits() -> tuple[Mode, ...]:
         most_x = bidders.spread(prices[:-1] * low.size)
         box = Box(a, b, c, bidders.w, most_x, bidders.c, prices[-1], low, high)
         limited = modes_within(protocol, box, modes[-1])
-        return tuple(either(is_limited, new, old) for new, old in zip(limited, modes, strict=True))
+        return tuple(either(care.here, new, old) for new, old in zip(limited, modes, strict=True))
 
-    return jax.lax.cond(in_any_lane(is_limited), within_limits, lambda: modes)
+    return jax.lax.cond(care.anywhere, within_limits, lambda: modes)
 
 
 def highest_bid(bidders: Bidders, per_mode: Iterable[Array]) -> Array:

@@ -16,10 +16,14 @@ _LEAST_SHARE = 1e-4
 
 
 class Claims(NamedTuple):
-    """Each source's offer at `prices` were it to own the subcarrier, and its share of it, `[K, N]`."""
+    """Each source's offer at `prices` were it to own the subcarrier, and its share of it, `[K, N]`.
+
+    `idle` is the offer without an owner, `[1, N]`, which still pays for the least of the relay's range.
+    """
 
     prices: Array
     offer: Offer
+    idle: Offer
     share: Array
 
 
@@ -39,4 +43,4 @@ def claims_of(found: Found) -> Claims:
         lambda *parts: sum_of(part * own for part, own in zip(parts, shares, strict=True)) * weight, *offers
     )
     offer = jax.tree.map(stored, select_tree(has_claim, mean, best))
-    return Claims(found.prices, offer, share / (claimed + TINY))
+    return Claims(found.prices, offer, found.offers[-1], share / (claimed + TINY))

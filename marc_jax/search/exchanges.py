@@ -81,7 +81,7 @@ def earnings(account: Account, budget: Array) -> Array:
     growth = jnp.clip(miss / size, _LEAST_RESPONSE - 1, elasticity / (1 - elasticity + _LEAST_RESPONSE))
     loss = (miss * (growth / (1 + growth)) - size * log1p_surplus(growth)) / elasticity
     # Overspending can also be cured by scaling all powers down, which scales the bids at worst.
-    scaled_down = jnp.where(miss < 0, -miss * (account.value / account.paid), jnp.inf)
+    scaled_down = jnp.where(miss < 0, -miss * (jnp.maximum(account.value, 0) / account.paid), jnp.inf)
     return account.value - jnp.minimum(loss, scaled_down)
 
 
@@ -104,7 +104,7 @@ def exchange(claims: Claims, allowed: Array, owner: Array) -> Array:
 
 
 def _market(claims: Claims, allowed: Array) -> _Market:
-    offer = jax.tree.map(lambda part: jnp.pad(part, ((0, 1), (0, 0))), claims.offer)
+    offer = jax.tree.map(lambda *parts: jnp.concatenate(parts), claims.offer, claims.idle)
     budgets = claims.prices * allowed.shape[1]
     return _Market(
         Account(offer.value, offer.x, offer.hxx),

@@ -18,10 +18,10 @@ GAPS = {
 }
 
 
-def solved(name, protocol, count, dtype=np.float32, with_joint=True):
+def solved(name, protocol, count, dtype=np.float32, with_joint=True, seed=7, rows=slice(None)):
     """`dual` on fresh draws, checked against the paper's methods and against its own gap."""
-    fields = SETS[name](np.random.default_rng(7), count)
-    problem = mj.Problem(**{field: array.astype(dtype) for field, array in fields.items()})
+    fields = SETS[name](np.random.default_rng(seed), count)
+    problem = mj.Problem(**{field: array[rows].astype(dtype) for field, array in fields.items()})
     dual, separate = (as_numpy(mj.solve(problem, protocol, method)) for method in ("dual", "greedy+separate"))
     joint = [as_numpy(mj.allocate_power(problem, protocol, separate.owner, "joint"))] if with_joint else []
     for solution in (dual, *joint):
@@ -61,9 +61,23 @@ def test_a_full_carrier_with_160_sources():
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_links_that_are_decades_apart(protocol):
     for name in ("relay_among_sources", "lopsided", "faint"):
-        solved(name, protocol, 256)
+        assert solved(name, protocol, 256).converged.mean() > 0.98, name
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_scattered_levels(protocol):
     assert solved("scattered", protocol, 20_000).converged.mean() > 0.995
+
+
+@pytest.mark.parametrize(
+    ("protocol", "seed", "row"),
+    [("af", 0, 42695), ("ndf", 0, 75717), ("cf", 3, 10616), ("af", 8, 51831)],
+    ids=[
+        "a peak far beyond the relay's budget",
+        "a long valley on the kink",
+        "relay power that must be spent",
+        "a flat peak",
+    ],
+)
+def test_rare_traps_among_the_scattered_levels(protocol, seed, row):
+    assert solved("scattered", protocol, 100_000, seed=seed, rows=[row] * 2).converged.all()

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.model.protocols.base import Mode, Protocol, Response
+from marc_jax.model.protocols.base import Care, Mode, Protocol, Response
 from marc_jax.model.protocols.formulas import (
     either,
     larger_root,
@@ -43,7 +43,7 @@ class AmplifyForward(Protocol):
         y = 2 * (pull - direct) / (1 + direct + root) * scale
         return Response(jnp.where(active, y, 0), jnp.where(active, pull / root * scale, 0))
 
-    def modes(self, a: Array, b: Array, c: Array) -> tuple[Mode, ...]:
+    def modes(self, a: Array, b: Array, c: Array, care: Care | None = None) -> tuple[Mode, ...]:
         """The relay-on peak is the largest root of a quartic P in ρ = C/(B + 1); see docs/optimum.md.
 
         P is concave wherever a root can lie, so Newton steps from the right never pass the root, and the
@@ -82,7 +82,7 @@ class AmplifyForward(Protocol):
             return jnp.where(absent, 0, rho - quartic / slope)
 
         # From here ρ ≤ 0 stands for no root. A NaN stays one, and makes the search discard the bound.
-        rho = refine(step, jnp.where(absent, 0, rho))
+        rho = refine(step, jnp.where(absent, 0, rho), care)
 
         quartic, slope, absent = newton(rho)
         distance = jnp.clip(6 * quartic / slope, 0, rho)

@@ -22,6 +22,13 @@ class Response(NamedTuple):
     slope: Array
 
 
+class Care(NamedTuple):
+    """Whether to take more Newton steps towards a peak: in this realisation, and in any that runs with it."""
+
+    here: Array
+    anywhere: Array
+
+
 class Mode(NamedTuple):
     """A local maximum of the priced problem.
 
@@ -71,10 +78,10 @@ class Protocol(abc.ABC):
         """The best y at fixed source SNRs."""
 
     @abc.abstractmethod
-    def modes(self, a: Array, b: Array, c: Array) -> tuple[Mode, ...]:
+    def modes(self, a: Array, b: Array, c: Array, care: Care | None = None) -> tuple[Mode, ...]:
         """Candidates that include the global maximum: the relay silent first, then the relay on.
 
-        Where the relay-on peak does not exist, it repeats the first.
+        Where the relay-on peak does not exist, it repeats the first. Closed forms ignore `care`.
         """
 
     def source_limit(self, a: Array, b: Array, C: Array) -> Array:

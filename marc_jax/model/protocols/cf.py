@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.model.protocols.base import Mode, Protocol, Response
+from marc_jax.model.protocols.base import Care, Mode, Protocol, Response
 from marc_jax.model.protocols.formulas import (
     either,
     larger_root,
@@ -40,7 +40,7 @@ class CompressForward(Protocol):
             jnp.where(active, pull / ((1 + root) * c), 0), jnp.where(active, B * inverse_half / (2 * root), 0)
         )
 
-    def modes(self, a: Array, b: Array, c: Array) -> tuple[Mode, ...]:
+    def modes(self, a: Array, b: Array, c: Array, care: Care | None = None) -> tuple[Mode, ...]:
         """The relay-on peak is the largest root of Ψ, which is concave in t = B/(1 + A); see docs/optimum.md.
 
         Newton steps in t from the right never pass the root. They are carried out on τ, the source's power
@@ -88,7 +88,7 @@ class CompressForward(Protocol):
             return jnp.where(absent, 0, tau - psi / (slope + own_step * state(tau)[1] * psi))
 
         # From here τ ≤ 0 stands for no root. A NaN stays one, and makes the search discard the bound.
-        tau = refine(step, jnp.where(absent, 0, tau))
+        tau = refine(step, jnp.where(absent, 0, tau), care)
 
         psi, _, absent = newton(tau)
         x, inverse_direct, t, C = state(tau)

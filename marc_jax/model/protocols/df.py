@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from marc_jax.model.protocols.base import Mode, Protocol, Response
+from marc_jax.model.protocols.base import Care, Mode, Protocol, Response
 from marc_jax.model.protocols.formulas import fill, silent_relay
 from marc_jax.numerics.primitives import stored
 
@@ -56,7 +56,7 @@ class DecodeForward(Protocol):
         limit = self.relay_limit(A, B, c)
         return Response(jnp.minimum(y, limit), jnp.where(y < limit, slope, 0))
 
-    def modes(self, a: Array, b: Array, c: Array) -> tuple[Mode, ...]:
+    def modes(self, a: Array, b: Array, c: Array, care: Care | None = None) -> tuple[Mode, ...]:
         b = self.decoding(a, b)
         off = silent_relay(jnp.minimum(a, b))
         # On the kink the relay spends (b - a)/c for each unit of the source's: water-filling on their sum.

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.model.protocols.base import Mode, Protocol, Response, unlimited_where
+from marc_jax.model.protocols.base import Care, Mode, Protocol, Response, unlimited_where
 from marc_jax.model.protocols.formulas import fill, silent_relay
 
 
@@ -25,7 +25,7 @@ class Direct(Protocol):
     def relay_response(self, A: Array, B: Array, c: Array) -> Response:
         return fill(jnp.zeros_like(c))
 
-    def modes(self, a: Array, b: Array, c: Array) -> tuple[Mode, ...]:
+    def modes(self, a: Array, b: Array, c: Array, care: Care | None = None) -> tuple[Mode, ...]:
         return (silent_relay(a),)
 
     def source_limit(self, a: Array, b: Array, C: Array) -> Array:
