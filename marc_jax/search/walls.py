@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.bound.bids import Bidders
-from marc_jax.numerics.primitives import fenced, over_rows
+from marc_jax.numerics.primitives import fenced
 from marc_jax.search.shares import RULING_ROOT, Sharing
 
 #: Any offer may rise by this share of its distance to the level.
@@ -18,7 +18,7 @@ _SAFE_RISE = 0.8
 def short_of_walls(
     bidders: Bidders, sharing: Sharing, rises: tuple[Array, ...], prices: Array, step: Array, boldness: Array
 ) -> Array:
-    """`step`, shortened until no offer rises further than it may.
+    """`step`, shortened where an offer would rise further than it may.
 
     It may rise by `boldness` distances more for each further time that its payments fit into the budgets.
     """
@@ -32,4 +32,9 @@ def short_of_walls(
         inverse_allowance = load / (_SAFE_RISE * load + boldness * jnp.maximum(1 - load, 0))
         # An offer that rules its subcarrier has nothing left to take.
         excess = jnp.maximum(excess, jnp.where(root > RULING_ROOT, 0, rise * near * inverse_allowance))
-    return step / fenced(over_rows(jnp.maximum, excess)).max()
+    by_row = fenced(excess).max(1)
+    if len(by_row) == 1:
+        return step / by_row[0]
+    # One source's wall must not hold up a hundred others, yet ties last only if prices move together.
+    cut = jnp.sqrt(by_row * by_row.max())
+    return step / jnp.append(cut, (cut * prices[:-1]).sum() / prices[:-1].sum())
