@@ -90,9 +90,8 @@ class BranchAndBound(Kernel):
         effort = self._effort(protocol, problem)
         should_count = state.counting_helps if effort.counts else None
         limits = _within_budget(relay_range, state.tree.prices[0])
-        node = Node(
-            allowed, limits, prices, state.tree.size, should_count, self._precision(prices), self.good_enough
-        )
+        precisions = self._precision(prices), min(effort.useful_precision, self.tolerance)
+        node = Node(allowed, limits, prices, state.tree.size, should_count, *precisions, self.good_enough)
         verdict = solve_node(protocol, problem, node, state.best)
 
         objective = verdict.best.powers.objective

@@ -17,14 +17,20 @@ _COUNTING_WORK, _LEAST_COUNTING_WORK = 2**16, 2**23
 _DECLINE, _LEAST_YIELD = 3.2, 1 / 32
 #: On DF's kink the relay's demand comes in lumps, which counting misses, so its nodes gain less again.
 _LEAST_KINK_YIELD = 1 / 80
+#: Without counting, whole subcarriers leave a gap of about (K/N)²/8. Prices need only an eighth of that.
+_USEFUL_PRECISION = 1 / 64
 
 
 class Effort(NamedTuple):
-    """`patience` is the nodes to spend for each tolerance of gap that is still open."""
+    """`patience` is the nodes to spend for each tolerance of gap that is still open.
+
+    Prices for all sources are not worth finding more finely than `useful_precision`.
+    """
 
     most_nodes: int
     patience: float
     counts: bool
+    useful_precision: float
 
     def is_spent(self, nodes: Array, gap_in_tolerances: Array) -> Array:
         """A split tightens the bound only once both parts are solved, so patience ends at odd counts."""
@@ -36,11 +42,11 @@ def plan_effort(
     protocol: Protocol, sources: int, subcarriers: int, has_owners: bool, max_nodes: int
 ) -> Effort:
     if has_owners:
-        return Effort(1 if protocol.is_concave else max_nodes, float("inf"), False)
+        return Effort(1 if protocol.is_concave else max_nodes, float("inf"), False, 0)
     work = sources * sources * subcarriers
     is_affordable = work <= max(_COUNTING_WORK * max_nodes, _LEAST_COUNTING_WORK)
     gain = max((2 / sources) ** _DECLINE, _LEAST_KINK_YIELD if protocol.has_kink else _LEAST_YIELD)
     splits = _TREE_WORK * max_nodes // (2 * work)
-    return Effort(
-        min(1 + 2 * splits, max_nodes), max_nodes * gain, sources >= LEAST_COUNTED_SOURCES and is_affordable
-    )
+    counts = sources >= LEAST_COUNTED_SOURCES and is_affordable
+    precision = 0 if is_affordable else _USEFUL_PRECISION * (sources / subcarriers) ** 2
+    return Effort(min(1 + 2 * splits, max_nodes), max_nodes * gain, counts, precision)

@@ -49,6 +49,7 @@ class Node(NamedTuple):
     number: Array
     should_count: Array | None
     precision: float
+    useful_precision: float
     cutoff: Callable[[Array], Array]
 
 
@@ -72,7 +73,7 @@ def solve_node(protocol: Protocol, problem: Scaled, node: Node, best: Allocation
     links = None if problem.owner is None else assign(problem)
     bidders = all_sources(problem, node.allowed, None) if links is None else owners_only(links, None)
     bidders = bidders.limited(protocol, node.relay_range)
-    precision = node.precision * (1 if node.should_count is None else _COARSENESS)
+    precision = max(node.precision * (1 if node.should_count is None else _COARSENESS), node.useful_precision)
     found = search_prices(protocol, bidders, node.prices, temperature, precision, cutoff)
     split, can_split = choose_split(protocol, bidders, found)
     verdict = Verdict(found.bound, found.bound, found.prices, split, can_split, best, found.steps)

@@ -27,8 +27,9 @@ _MAX_STEPS = 120
 _COOLING = 0.15
 #: It cools once the steps have no more than this many regrets left to gain: finer work would be redone.
 _REGRETS_LEFT = 2
-#: The budgets may be missed by this many tolerances, which the recovery of the powers then pays in rate.
-_MISSED_TOLERANCES = 2
+#: The budgets may be missed by this many tolerances, which the recovery of the powers then pays in rate;
+#: and by this many where the shares are only to be rounded.
+_MISSED_TOLERANCES, _MISSED_BEFORE_ROUNDING = 2, 200
 #: The last step may shift the shares to offers that lose this many tolerances.
 _LOST_TOLERANCES = 3
 #: A retreat keeps this share of the step that failed.
@@ -139,9 +140,10 @@ def _assess(task: _Task, point: Point, newton: Newton, payments: Payments | None
     is_cold = point.regret <= goal
     is_near_minimum = newton.gain <= _REGRETS_LEFT * point.regret + goal
     missed = newton.missed if payments is None else budgets - payments.spent
+    leeway = _MISSED_BEFORE_ROUNDING if payments is None else _MISSED_TOLERANCES
     # Overspending at a price near 0 hardly moves the bound, but cutting it back would cost real rate.
-    none_overspends = (-missed <= _MISSED_TOLERANCES * task.tolerance * budgets).all()
-    meets_budgets = (jnp.abs(missed).sum() <= _MISSED_TOLERANCES * goal) & none_overspends
+    none_overspends = (-missed <= leeway * task.tolerance * budgets).all()
+    meets_budgets = (jnp.abs(missed).sum() <= leeway * goal) & none_overspends
     is_settled = is_cold & meets_budgets & (newton.gain <= goal)
     if payments is not None:
         is_settled &= payments.regret <= _LOST_TOLERANCES * goal

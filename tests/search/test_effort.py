@@ -16,7 +16,7 @@ def test_more_nodes_never_mean_less_effort_and_at_last_mean_all_of_it(size):
     caps = [1, 2, 128, 1000, 10**5]
     plans = [effort(*size, cap) for cap in caps]
     assert all(1 <= plan.most_nodes <= cap for plan, cap in zip(plans, caps, strict=True))
-    for field in zip(*plans, strict=True):
+    for field in zip(*((*plan[:3], -plan.useful_precision) for plan in plans), strict=True):
         assert list(field) == sorted(field)
     assert plans[-1].most_nodes > 1 and plans[-1].counts == (size[0] > 2)
 
