@@ -34,8 +34,10 @@ class RelayRange(NamedTuple):
 
     def within_budget(self, where: Array | bool) -> "RelayRange":
         """No subcarrier can have more than the relay's whole budget, N, so this excludes no allocation."""
-        capped = jnp.minimum(self.high, jnp.maximum(self.low, self.low.size))
-        return RelayRange(self.low, jnp.where(where, capped, self.high))
+        # A limit that is NaN excludes nothing.
+        low = jnp.where(self.low > 0, self.low, 0)
+        most = jnp.maximum(low, low.size)
+        return RelayRange(low, jnp.where(where & ~(self.high < most), most, self.high))
 
 
 class Bidders(NamedTuple):

@@ -74,17 +74,18 @@ def _mean_gains(model: Model, keys: Array, addresses: np.ndarray) -> Float[Array
 def _squared_lengths(model: Model, keys: Array, addresses: np.ndarray) -> Float[Array, "#count links"]:
     """After any random placing, which is uniform over the area."""
     squared = squared_length(model.offsets)[None]
+    if model.radius is None and model.sector is None:
+        return squared
     area, turn = uniform_pairs(keys, addresses[: model.weights.size], _PLACE_COLUMN, model.offsets.dtype)
     floor = jnp.minimum(squared, model.min_distance**2)
-    if model.radius is not None:
+    if model.sector is None:
+        assert model.radius is not None
         reach, bearing = model.radius * jnp.sqrt(area), 2 * np.pi * turn
-    elif model.sector is not None:
+    else:
         inner, outer, angle = model.sector
         reach, bearing = jnp.sqrt(inner**2 * (1 - area) + outer**2 * area), angle * (turn - 0.5)
         # No source stands at the apex, so a short offset from it is no reason for a lower floor.
         floor = floor.at[:, :-1].set(model.min_distance**2)
-    else:
-        return squared
     step = reach * jnp.concatenate([jnp.cos(bearing), jnp.sin(bearing)], axis=-1)
     steps = jnp.concatenate([step, step, jnp.zeros_like(step[:, :1])], axis=1)
     return jnp.maximum(squared_length(model.offsets[None] + steps), floor)

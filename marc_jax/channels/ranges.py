@@ -9,7 +9,7 @@ from marc_jax.channels.geometry import squared_length
 def check_range(model: Model, dtype: np.dtype, may_be_silent: bool) -> None:
     """Refuse what would silently become infinite or zero, with six decades left for the fading."""
     info = np.finfo(dtype)
-    budgets = np.append(model.source_budget, model.relay_budget)
+    budgets = _link_budgets(model)
     if may_be_silent:
         budgets = budgets[budgets != 0]
     decay, unit_gain = _gain_factors(model)
@@ -26,9 +26,12 @@ def check_range(model: Model, dtype: np.dtype, may_be_silent: bool) -> None:
 
 
 def largest_gain_times_budget(model: Model) -> float:
-    budgets = np.concatenate([model.source_budget, model.source_budget, [model.relay_budget]])
     decay, unit_gain = _gain_factors(model)
-    return float((decay * unit_gain * budgets).max())
+    return float((decay * unit_gain * _link_budgets(model)).max())
+
+
+def _link_budgets(model: Model) -> np.ndarray:
+    return np.concatenate([model.source_budget, model.source_budget, [model.relay_budget]])
 
 
 def _gain_factors(model: Model) -> tuple[np.ndarray, np.ndarray]:

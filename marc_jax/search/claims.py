@@ -13,6 +13,9 @@ from marc_jax.search.prices import Found
 
 #: With a smaller share a source has no claim on the subcarrier, and the shares of its modes say nothing.
 _LEAST_SHARE = 1e-4
+#: Nor has it one if it wants less of both mean powers than this many roots of an epsilon, which is within
+#: the error of the prices. The exchanges still give it the subcarrier if that gains.
+_LEAST_POWER = 30
 
 
 class Claims(NamedTuple):
@@ -34,13 +37,14 @@ def claims_of(found: Found) -> Claims:
     """
     offers, shares = found.offers[:-1], found.shares[:-1]
     share = stored(sum_of(shares))
-    has_claim = share > _LEAST_SHARE
+    total = jax.tree.map(lambda *parts: sum_of(map(jnp.multiply, parts, shares)), *offers)
+    least = _LEAST_POWER * float(jnp.finfo(share.dtype).eps) ** 0.5 * found.prices
+    wants_power = (total.x > share * least[:-1, None]) | (total.y > share * least[-1])
+    has_claim = (share > _LEAST_SHARE) & wants_power
     share = jnp.where(has_claim, share, 0)
     claimed = stored(over_rows(jnp.add, share))
     best = functools.reduce(lambda one, other: select_tree(other.value > one.value, other, one), offers)
     weight = jnp.minimum(claimed, 1) / (share + TINY)
-    mean = jax.tree.map(
-        lambda *parts: sum_of(part * own for part, own in zip(parts, shares, strict=True)) * weight, *offers
-    )
+    mean = jax.tree.map(lambda part: part * weight, total)
     offer = jax.tree.map(stored, select_tree(has_claim, mean, best))
     return Claims(found.prices, offer, found.offers[-1], share / (claimed + TINY))

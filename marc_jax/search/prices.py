@@ -29,7 +29,7 @@ _COOLING = 0.15
 _REGRETS_LEFT = 2
 #: The budgets may be missed by this many tolerances, which the recovery of the powers then pays in rate;
 #: and by this many where the shares are only to be rounded.
-_MISSED_TOLERANCES, _MISSED_BEFORE_ROUNDING = 2, 200
+_MISSED_TOLERANCES, _MISSED_BEFORE_ROUNDING = 2, 30
 #: The last step may shift the shares to offers that lose this many tolerances.
 _LOST_TOLERANCES = 3
 #: A retreat keeps this share of the step that failed.

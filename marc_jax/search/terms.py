@@ -29,6 +29,9 @@ _REGRETS_LEFT = 1.5
 _OPEN_PRECISION = 0.1
 #: The expected gain adds up magnitudes, and overstates what is left by about this factor.
 _OVERSTATEMENT = 4
+#: A step ran into a wall, as when a source wakes on many tied subcarriers at once, if it multiplied the
+#: bound's distance from the cutoff by this. A retreat keeps the second share of it.
+_WALL_RISE, _RETREAT = 1.2, 0.4
 
 
 class Counted(NamedTuple):
@@ -40,7 +43,11 @@ class Counted(NamedTuple):
 
 
 class _State(NamedTuple):
+    """`origin` is where the last step set out, and `height` its bound's distance from the cutoff."""
+
     terms: Terms
+    origin: Terms
+    height: Array
     memory: Memory
     temperature: Array
     counted: Counted
@@ -68,18 +75,24 @@ def search_terms(
             fees=terms.fees + step.fees,
             relay_price=jnp.maximum(terms.relay_price * (1 + step.relay_price), floor[-1]),
         )
-        taken = step.memory.taken
-        share = taken[0] + step.memory.side[:, None] * (taken[1] - taken[0])
+        retreats = bound - cutoff > _WALL_RISE * state.height
+        following, origin, height, memory = select_tree(
+            retreats,
+            (_retreat(state.origin, terms), state.origin, state.height, state.memory),
+            (following, terms, bound - cutoff, step.memory),
+        )
+        share = memory.taken[0] + memory.side[:, None] * (memory.taken[1] - memory.taken[0])
         counted = Counted(tighter(state.counted.bound, bound), share, state.counted.steps + 1)
 
         enough = jnp.maximum(goal, _OPEN_PRECISION * (counted.bound - cutoff))
         is_cold = sides.regret <= enough
-        should_cool = ~is_cold & (step.gain <= _REGRETS_LEFT * sides.regret)
+        should_cool = ~retreats & ~is_cold & (step.gain <= _REGRETS_LEFT * sides.regret)
         temperature = jnp.where(should_cool, _COOLING * state.temperature, state.temperature)
-        is_settled = is_cold & (step.gain <= _OVERSTATEMENT * enough)
+        is_settled = ~retreats & is_cold & (step.gain <= _OVERSTATEMENT * enough)
         is_over = state.done | ~jnp.isfinite(step.gain)
         done = is_over | is_settled | (counted.bound <= cutoff) | (counted.steps >= _MAX_STEPS)
-        return _State(following, step.memory, temperature, select_tree(is_over, state.counted, counted), done)
+        counted = select_tree(is_over, state.counted, counted)
+        return _State(following, origin, height, memory, temperature, counted, done)
 
     temperature = gap / len(allowed)
     terms, side = first_terms(claims, allowed, floor, temperature)
@@ -87,5 +100,13 @@ def search_terms(
     unknown = jnp.broadcast_to(jnp.minimum(bound, -1), (2, *allowed.shape))
     memory = Memory(unknown, unknown, unknown[0, 0], unknown[..., 0], side)
     counted = Counted(bound, claims.share, unknown[0, 0, 0].astype(jnp.int32) + 1)
-    start = _State(terms, memory, temperature, counted, ~(bound > cutoff))
+    start = _State(terms, terms, bound + jnp.inf, memory, temperature, counted, ~(bound > cutoff))
     return jax.lax.while_loop(lambda state: in_any_lane(~state.done), advance, start).counted
+
+
+def _retreat(origin: Terms, terms: Terms) -> Terms:
+    back = {
+        name: getattr(origin, name) + _RETREAT * (getattr(terms, name) - getattr(origin, name))
+        for name in ("rent", "prices", "fees", "relay_price")
+    }
+    return terms._replace(**back)
