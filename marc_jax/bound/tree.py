@@ -12,6 +12,7 @@ from jax import Array
 
 from marc_jax.bound.bids import RelayRange
 from marc_jax.bound.lagrangian import tighter
+from marc_jax.numerics.primitives import best_columns
 
 #: In place of a source, marks a split on relay power.
 RELAY = -1
@@ -60,7 +61,7 @@ def new_tree(capacity: int, prices: Array, first_bound: Array) -> Tree:
 
 def next_node(tree: Tree) -> tuple[Array, Array]:
     """The open node with the highest bound: its slot, and its parent's prices."""
-    best = jax.lax.argmax(tree.open_bound, 0, jnp.int32)
+    best = best_columns(tree.open_bound)
     return jnp.where(tree.size == 0, _ROOT, best), tree.prices[best // 2]
 
 

@@ -16,7 +16,7 @@ from marc_jax.model.scaling import Outcome, Scaled
 from marc_jax.model.validation import check_count, check_positive
 from marc_jax.numerics.primitives import first_maximum
 from marc_jax.runtime.kernel import Kernel, new_history, record
-from marc_jax.search.effort import Effort, plan_effort
+from marc_jax.search.effort import Effort, longest_move_at, plan_effort
 from marc_jax.search.guess import first_prices
 from marc_jax.search.node import Allocation, Node, solve_node
 from marc_jax.search.recovery import Powers, marginal_prices
@@ -91,7 +91,11 @@ class BranchAndBound(Kernel):
         should_count = state.counting_helps if effort.counts else None
         limits = _within_budget(relay_range, state.tree.prices[0])
         precisions = self._precision(prices), min(effort.useful_precision, self.tolerance)
-        node = Node(allowed, limits, prices, state.tree.size, should_count, *precisions, self.good_enough)
+        number = state.tree.size
+        longest_move = longest_move_at(number, *problem.a.shape, self.tolerance)
+        node = Node(
+            allowed, limits, prices, number, should_count, *precisions, longest_move, self.good_enough
+        )
         verdict = solve_node(protocol, problem, node, state.best)
 
         objective = verdict.best.powers.objective

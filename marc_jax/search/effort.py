@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.model.protocols import Protocol
@@ -19,6 +20,8 @@ _DECLINE, _LEAST_YIELD = 3.2, 1 / 32
 _LEAST_KINK_YIELD = 1 / 80
 #: Without counting, whole subcarriers leave a gap of about (K/N)²/8. Prices need only an eighth of that.
 _USEFUL_PRECISION = 1 / 64
+#: Owners that are only drawn will mostly do where that gap is below a quarter of the tolerance.
+_DRAWN_GAP = 4 / 8
 
 
 class Effort(NamedTuple):
@@ -50,3 +53,11 @@ def plan_effort(
     counts = sources >= LEAST_COUNTED_SOURCES and is_affordable
     precision = 0 if is_affordable else _USEFUL_PRECISION * (sources / subcarriers) ** 2
     return Effort(min(1 + 2 * splits, max_nodes), max_nodes * gain, counts, precision)
+
+
+def longest_move_at(node: Array, sources: int, subcarriers: int, tolerance: float) -> Array:
+    """The most subcarriers in one exchange. With two sources the first node seldom needs the dearer ones."""
+    first = (
+        int(_DRAWN_GAP * (sources / subcarriers) ** 2 > tolerance) if sources < LEAST_COUNTED_SOURCES else 2
+    )
+    return jnp.where(node == 0, jnp.int32(first), jnp.int32(2))

@@ -85,21 +85,27 @@ def earnings(account: Account, budget: Array) -> Array:
     return account.value - jnp.minimum(loss, scaled_down)
 
 
-def exchange(claims: Claims, allowed: Array, owner: Array) -> Array:
-    """`owner` after moves, until none gains. K stands for no owner."""
+def exchange(claims: Claims, allowed: Array, owner: Array, longest: Array) -> Array:
+    """`owner` after moves of up to `longest` subcarriers (0, 1 or 2), until none gains. K means no owner."""
     market = _market(claims, allowed)
     least_gain = _LEAST_GAIN * (market.budgets.sum() + market.relay_budget)
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         trial, best, best_total, rounds, _ = carry
         ledger = _ledger(market, trial)
-        total, following = ledger.total, _moves(market, ledger, trial, least_gain)
+        total, following = ledger.total, _moves(market, ledger, trial, least_gain, longest)
         is_better = total > best_total
-        goes_on = is_better & (following != trial).any() & (rounds < owner.size)
+        goes_on = is_better & (following != trial).any() & (rounds < owner.size) & (longest > 0)
         best, best_total = jnp.where(is_better, trial, best), jnp.where(is_better, total, best_total)
         return jnp.where(goes_on, following, best), best, best_total, rounds + 1, goes_on
 
-    start: tuple[Array, ...] = owner, owner, least_gain - jnp.inf, jnp.int32(0), least_gain >= 0
+    start: tuple[Array, ...] = (
+        owner,
+        owner,
+        least_gain - jnp.inf,
+        jnp.int32(0),
+        (least_gain >= 0) & (longest > 0),
+    )
     return jax.lax.while_loop(lambda carry: in_any_lane(carry[-1]), improve, start)[1]
 
 
@@ -136,14 +142,14 @@ def _ledger(market: _Market, owner: Array) -> _Ledger:
     return _Ledger(total, held, earned, own, dropped, added, relay_gain, market.allowed & ~owns)
 
 
-def _moves(market: _Market, ledger: _Ledger, owner: Array, least_gain: Array) -> Array:
+def _moves(market: _Market, ledger: _Ledger, owner: Array, least_gain: Array, longest: Array) -> Array:
     """The owners after the best single moves that have no source in common, or else after the best pair."""
     rows, columns = len(market.budgets), jnp.arange(owner.size, dtype=jnp.int32)
     gain = stored(jnp.where(ledger.is_open, ledger.added + ledger.dropped + ledger.relay_gain, -jnp.inf))
     taker, best_gain = first_maximum(gain), over_rows(jnp.maximum, gain)
     favourite = best_columns(jnp.where(ownership(owner, rows) | ownership(taker, rows), best_gain, -jnp.inf))
     is_made = (favourite[owner] == columns) & (favourite[taker] == columns) & (best_gain > least_gain)
-    is_stuck = ~is_made.any()
+    is_stuck = ~is_made.any() & (longest > 1)
     paired = jax.lax.cond(
         in_any_lane(is_stuck), lambda: _pair(market, ledger, owner, least_gain), lambda: owner
     )

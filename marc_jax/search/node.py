@@ -50,6 +50,7 @@ class Node(NamedTuple):
     should_count: Array | None
     precision: float
     useful_precision: float
+    longest_move: Array
     cutoff: Callable[[Array], Array]
 
 
@@ -83,7 +84,9 @@ def solve_node(protocol: Protocol, problem: Scaled, node: Node, best: Allocation
     claims = claims_of(found)
 
     def allocate(verdict: Verdict, share: Array, is_wanted: Array) -> Verdict:
-        links = assign(problem, round_owners(bidders, claims._replace(share=share), node.number))
+        links = assign(
+            problem, round_owners(bidders, claims._replace(share=share), node.number, node.longest_move)
+        )
         owners = owners_only(links, None).limited(protocol, node.relay_range)
         # A rounding that is better by less than the tolerance may still close the gap.
         cutoff = jnp.where(is_wanted, verdict.best.powers.objective, jnp.inf)

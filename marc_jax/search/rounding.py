@@ -20,10 +20,10 @@ _RELAY_LINK_WEIGHT = 1e-6
 _STARVED_COUNT = 1e-3
 
 
-def round_owners(bidders: Bidders, claims: Claims, seed: Array) -> Array:
+def round_owners(bidders: Bidders, claims: Claims, seed: Array, longest_move: Array) -> Array:
     """Owners drawn by their shares, then exchanged. Another `seed` breaks the ties in another way."""
     assert bidders.allowed is not None
-    owner = exchange(claims, bidders.allowed, _draw(claims.share, seed))
+    owner = exchange(claims, bidders.allowed, _draw(claims.share, seed), longest_move)
     return _hand_out_idle(bidders, claims.prices, owner)
 
 

@@ -7,7 +7,7 @@ from jax import Array
 from marc_jax.bound.bids import Bidders
 from marc_jax.bound.tree import RELAY, Split
 from marc_jax.model.protocols import Protocol
-from marc_jax.numerics.primitives import TINY, log1p, over_rows, stored, sum_of
+from marc_jax.numerics.primitives import TINY, best_columns, log1p, over_rows, stored, sum_of
 from marc_jax.search.prices import Found
 
 #: Below this share of a subcarrier, a source's power is a ratio of two rounding errors.
@@ -49,7 +49,7 @@ def choose_split(protocol: Protocol, bidders: Bidders, found: Found) -> tuple[Sp
         return Split(jnp.int32(0), jnp.int32(0), prices[0]), jnp.array(False)
 
     stake = jnp.concatenate(stakes).ravel()
-    best = jax.lax.argmax(stake, 0, jnp.int32)
+    best = best_columns(stake)
     row, subcarrier = jax.lax.div(best, jnp.int32(subcarriers)), jax.lax.rem(best, jnp.int32(subcarriers))
     threshold = y[subcarrier] / prices[-1]
     if bidders.relay_range is not None:

@@ -35,7 +35,7 @@ def test_exchanges_from_the_worst_start_nearly_reach_the_best_owners_and_respect
     zero, prices = np.zeros_like(x), np.tile([1 / sources] * sources + [1e-9], (count, 1))
     claims = Claims(prices, Offer(value, x, zero, curvature, zero, zero), Offer(*[zero[:, :1]] * 6), zero)
     owners = jax.jit(jax.vmap(exchange, axis_name=LANE_AXIS))(
-        claims, allowed, np.zeros((count, size), np.int32)
+        claims, allowed, np.zeros((count, size), np.int32), np.full(count, 2)
     )
 
     losses = []
