@@ -85,14 +85,14 @@ class BranchAndBound(Kernel):
 
     def advance(self, protocol: Protocol, problem: Scaled, state: Progress) -> Progress:
         """Solve the most promising node, and split it if it may still hold a better allocation."""
-        slot, prices = next_node(state.tree)
-        allowed, relay_range = restrictions(state.tree, slot, *problem.a.shape)
+        (slot, prices), (sources, subcarriers) = next_node(state.tree), problem.a.shape
+        allowed, relay_range = restrictions(state.tree, slot, sources, subcarriers)
         effort = self._effort(protocol, problem)
         should_count = state.counting_helps if effort.counts else None
         limits = _within_budget(relay_range, state.tree.prices[0])
         precisions = self._precision(prices), min(effort.useful_precision, self.tolerance)
         number = state.tree.size
-        longest_move = longest_move_at(number, *problem.a.shape, self.tolerance)
+        longest_move = longest_move_at(number, sources, subcarriers, self.tolerance)
         node = Node(
             allowed, limits, prices, number, should_count, *precisions, longest_move, self.good_enough
         )
