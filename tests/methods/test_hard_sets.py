@@ -43,9 +43,7 @@ def test_eight_sources(protocol):
         solved(name, protocol, 128, rows=np.arange(128) != STUCK.get((name, protocol)))
 
 
-@pytest.mark.xfail(
-    reason="the exchanges stop at a local optimum, 1.03e-4 below greedy+separate", strict=False
-)
+@pytest.mark.xfail(reason="dual ends 1.03e-4 below greedy+separate", strict=False)
 @pytest.mark.parametrize(("name", "protocol"), STUCK)
 def test_ties_on_which_the_rounding_is_stuck(name, protocol):
     solved(name, protocol, 128)

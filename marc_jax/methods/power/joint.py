@@ -11,9 +11,9 @@ from marc_jax.search.branching import BranchAndBound
 class Joint(BranchAndBound, PowerMethod):
     """The best powers for given owners, and a bound on every allocation with those owners.
 
-    DF and `direct` are concave, and one price search solves them. For AF and CF, in place of
-    the paper's 50 random starts, the search branches on relay powers until the bound is met. One iteration is
-    one node of that tree.
+    DF and `direct` are concave, and get one price search, which nearly always solves them. For AF and CF,
+    in place of the paper's 50 random starts, the search branches on relay powers until the bound is met. One
+    iteration is one node of that tree.
 
     Attributes:
         tolerance: the gap at which to stop; `converged` says whether it was reached.
