@@ -16,7 +16,7 @@ from marc_jax.model.scaling import Outcome, Scaled
 from marc_jax.model.validation import check_count, check_positive
 from marc_jax.numerics.primitives import first_maximum
 from marc_jax.runtime.kernel import Kernel, new_history, record
-from marc_jax.search.effort import Effort, longest_move_at, plan_effort
+from marc_jax.search.effort import Effort, plan_effort
 from marc_jax.search.guess import first_prices
 from marc_jax.search.node import Allocation, Node, solve_node
 from marc_jax.search.recovery import Powers, marginal_prices
@@ -63,7 +63,8 @@ class BranchAndBound(Kernel):
 
     def _effort(self, protocol: Protocol, problem: Scaled) -> Effort:
         sources, subcarriers = problem.a.shape
-        return plan_effort(protocol, sources, subcarriers, problem.owner is not None, self.max_nodes)
+        has_owners = problem.owner is not None
+        return plan_effort(protocol, sources, subcarriers, has_owners, self.max_nodes, self.tolerance)
 
     def first_tree(self, protocol: Protocol, problem: Scaled) -> Tree:
         fixed = problem.owner is not None
@@ -88,15 +89,12 @@ class BranchAndBound(Kernel):
         (slot, prices), (sources, subcarriers) = next_node(state.tree), problem.a.shape
         allowed, relay_range = restrictions(state.tree, slot, sources, subcarriers)
         effort = self._effort(protocol, problem)
-        should_count = state.counting_helps if effort.counts else None
         limits = _within_budget(relay_range, state.tree.prices[0])
-        precisions = self._precision(prices), min(effort.useful_precision, self.tolerance)
-        number = state.tree.size
-        longest_move = longest_move_at(number, sources, subcarriers, self.tolerance)
+        precision = self._precision(prices)
         node = Node(
-            allowed, limits, prices, number, should_count, *precisions, longest_move, self.good_enough
+            allowed, limits, prices, state.tree.size, state.counting_helps, precision, self.good_enough
         )
-        verdict = solve_node(protocol, problem, node, state.best)
+        verdict = solve_node(protocol, problem, node, effort, state.best)
 
         objective = verdict.best.powers.objective
         cutoff = self.good_enough(objective)

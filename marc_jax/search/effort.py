@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.model.protocols import Protocol
@@ -22,18 +21,23 @@ _LEAST_KINK_YIELD = 1 / 80
 _USEFUL_PRECISION = 1 / 64
 #: Owners that are only drawn will mostly do where that gap is below a quarter of the tolerance.
 _DRAWN_GAP = 4 / 8
+#: A chain of exchanges has this many moves at most. Each longer one costs another pass over all bids.
+_LONGEST_CHAIN = 6
 
 
 class Effort(NamedTuple):
     """`patience` is the nodes to spend for each tolerance of gap that is still open.
 
-    Prices for all sources are not worth finding more finely than `useful_precision`.
+    Prices for all sources are not worth finding more finely than `useful_precision`. An exchange moves up to
+    `first_chain` subcarriers in the first rounding, which often closes the gap, and `later_chain` after it.
     """
 
     most_nodes: int
     patience: float
     counts: bool
     useful_precision: float
+    first_chain: int
+    later_chain: int
 
     def is_spent(self, nodes: Array, gap_in_tolerances: Array) -> Array:
         """A split tightens the bound only once both parts are solved, so patience ends at odd counts."""
@@ -42,22 +46,18 @@ class Effort(NamedTuple):
 
 
 def plan_effort(
-    protocol: Protocol, sources: int, subcarriers: int, has_owners: bool, max_nodes: int
+    protocol: Protocol, sources: int, subcarriers: int, has_owners: bool, max_nodes: int, tolerance: float
 ) -> Effort:
     if has_owners:
-        return Effort(1 if protocol.is_concave else max_nodes, float("inf"), False, 0)
+        return Effort(1 if protocol.is_concave else max_nodes, float("inf"), False, 0, 0, 0)
     work = sources * sources * subcarriers
     is_affordable = work <= max(_COUNTING_WORK * max_nodes, _LEAST_COUNTING_WORK)
     gain = max((2 / sources) ** _DECLINE, _LEAST_KINK_YIELD if protocol.has_kink else _LEAST_YIELD)
     splits = _TREE_WORK * max_nodes // (2 * work)
     counts = sources >= LEAST_COUNTED_SOURCES and is_affordable
-    precision = 0 if is_affordable else _USEFUL_PRECISION * (sources / subcarriers) ** 2
-    return Effort(min(1 + 2 * splits, max_nodes), max_nodes * gain, counts, precision)
-
-
-def longest_move_at(node: Array, sources: int, subcarriers: int, tolerance: float) -> Array:
-    """The most subcarriers in one exchange. With two sources the first node seldom needs the dearer ones."""
-    first = (
-        int(_DRAWN_GAP * (sources / subcarriers) ** 2 > tolerance) if sources < LEAST_COUNTED_SOURCES else 2
-    )
-    return jnp.where(node == 0, jnp.int32(first), jnp.int32(2))
+    coarseness = (sources / subcarriers) ** 2
+    precision = 0 if is_affordable else min(_USEFUL_PRECISION * coarseness, tolerance)
+    first_chain = 2 if sources >= LEAST_COUNTED_SOURCES else int(_DRAWN_GAP * coarseness > tolerance)
+    later_chain = min(max(sources, 2), _LONGEST_CHAIN)
+    nodes = min(1 + 2 * splits, max_nodes)
+    return Effort(nodes, max_nodes * gain, counts, precision, first_chain, later_chain)

@@ -15,6 +15,8 @@ from marc_jax.model.scaling import Scaled
 from marc_jax.numerics.primitives import select_tree
 from marc_jax.runtime.kernel import in_any_lane
 from marc_jax.search.claims import claims_of
+from marc_jax.search.effort import Effort
+from marc_jax.search.exchanges import exchange_at_equal_powers
 from marc_jax.search.prices import Found, search_prices
 from marc_jax.search.recovery import Powers, recover_powers
 from marc_jax.search.rounding import round_owners
@@ -30,6 +32,10 @@ _RESTART_TEMPERATURE = 0.5
 _COARSENESS = 4
 #: Counting aims at this share of the tolerance. Its last steps are cheap beside the nodes that they save.
 _AIM = 0.7
+#: Owners from equal powers seldom win, so they are tried only where more than this many tolerances are open.
+_WIDE_GAP = 2
+#: A node's turns: it rounds, counts and rounds again, and at the root tries owners from equal powers.
+_ROUND, _COUNT, _EQUALISE = range(3)
 
 
 class Allocation(NamedTuple):
@@ -38,19 +44,14 @@ class Allocation(NamedTuple):
 
 
 class Node(NamedTuple):
-    """What to solve, and how finely. It is closed once its bound is at most `cutoff` of the best objective.
-
-    `should_count` is None where no node counts, which leaves counting out of the program.
-    """
+    """What to solve, and how finely. It closes once its bound is at most `cutoff` of the best objective."""
 
     allowed: Array
     relay_range: RelayRange
     prices: Array
     number: Array
-    should_count: Array | None
+    counting_helps: Array
     precision: float
-    useful_precision: float
-    longest_move: Array
     cutoff: Callable[[Array], Array]
 
 
@@ -66,15 +67,15 @@ class Verdict(NamedTuple):
     steps: Array
 
 
-def solve_node(protocol: Protocol, problem: Scaled, node: Node, best: Allocation) -> Verdict:
+def solve_node(protocol: Protocol, problem: Scaled, node: Node, effort: Effort, best: Allocation) -> Verdict:
     """`best` is the best allocation so far."""
-    cutoff = node.cutoff(best.powers.objective)
+    cutoff, is_root = node.cutoff(best.powers.objective), node.number == 0
     root_temperature = jnp.asarray(_ROOT_TEMPERATURE, cutoff.dtype)
-    temperature = jnp.where(node.number == 0, root_temperature, _restart_temperature(problem))
+    temperature = jnp.where(is_root, root_temperature, _restart_temperature(problem))
     links = None if problem.owner is None else assign(problem)
     bidders = all_sources(problem, node.allowed, None) if links is None else owners_only(links, None)
     bidders = bidders.limited(protocol, node.relay_range)
-    precision = max(node.precision * (1 if node.should_count is None else _COARSENESS), node.useful_precision)
+    precision = max(node.precision * (_COARSENESS if effort.counts else 1), effort.useful_precision)
     found = search_prices(protocol, bidders, node.prices, temperature, precision, cutoff)
     split, can_split = choose_split(protocol, bidders, found)
     verdict = Verdict(found.bound, found.bound, found.prices, split, can_split, best, found.steps)
@@ -83,10 +84,12 @@ def solve_node(protocol: Protocol, problem: Scaled, node: Node, best: Allocation
 
     claims = claims_of(found)
 
-    def allocate(verdict: Verdict, share: Array, is_wanted: Array) -> Verdict:
-        links = assign(
-            problem, round_owners(bidders, claims._replace(share=share), node.number, node.longest_move)
-        )
+    def rounded(share: Array, is_first: Array) -> Array:
+        longest = jnp.where(is_first, jnp.int32(effort.first_chain), jnp.int32(effort.later_chain))
+        return round_owners(bidders, claims._replace(share=share), node.number, longest)
+
+    def allocate(verdict: Verdict, owner: Array, is_wanted: Array) -> Verdict:
+        links = assign(problem, owner)
         owners = owners_only(links, None).limited(protocol, node.relay_range)
         # A rounding that is better by less than the tolerance may still close the gap.
         cutoff = jnp.where(is_wanted, verdict.best.powers.objective, jnp.inf)
@@ -96,16 +99,17 @@ def solve_node(protocol: Protocol, problem: Scaled, node: Node, best: Allocation
         best = _keep_better(protocol, links, priced, cutoff, verdict.best)
         return verdict._replace(best=best, steps=verdict.steps + jnp.where(is_wanted, priced.steps, 0))
 
-    def is_open(verdict: Verdict) -> Array:
-        return verdict.bound > node.cutoff(verdict.best.powers.objective)
+    def is_open(verdict: Verdict, tolerances: float = 1) -> Array:
+        objective = verdict.best.powers.objective
+        cutoff = node.cutoff(objective)
+        return verdict.bound > cutoff + (tolerances - 1) * (cutoff - objective)
 
-    if node.should_count is None:
-        return allocate(verdict, claims.share, is_open(verdict))
-    should_count = node.should_count
+    if not effort.counts:
+        return allocate(verdict, rounded(claims.share, is_root), is_open(verdict))
 
-    def turn(carry: tuple[Array, Verdict, Array]) -> tuple[Array, Verdict, Array]:
-        """The first turn rounds, and the second counts and rounds again. One loop compiles that once."""
-        number, verdict, is_wanted = carry
+    def take_turn(carry: tuple[Array, Verdict, Array]) -> tuple[Array, Verdict, Array]:
+        """One loop for all turns compiles the search for the owners' powers once."""
+        turn, verdict, is_wanted = carry
         objective = verdict.best.powers.objective
 
         def count() -> Counted:
@@ -116,18 +120,26 @@ def solve_node(protocol: Protocol, problem: Scaled, node: Node, best: Allocation
             )
 
         counted = jax.lax.cond(
-            number > 0, count, lambda: Counted(verdict.bound, claims.share, 0 * verdict.steps)
+            turn == _COUNT, count, lambda: Counted(verdict.bound, claims.share, 0 * verdict.steps)
         )
         verdict = verdict._replace(bound=counted.bound, steps=verdict.steps + counted.steps)
         # Below the root there is an allocation to aim at already, and rounding can wait for the counting.
-        is_wanted &= is_open(verdict) & ((number > 0) | (node.number == 0) | ~should_count)
-        verdict = jax.lax.cond(
-            in_any_lane(is_wanted), allocate, lambda *_: verdict, verdict, counted.share, is_wanted
-        )
-        return number + 1, verdict, is_open(verdict) & should_count
+        is_wanted &= is_open(verdict) & ((turn != _ROUND) | is_root | ~node.counting_helps)
 
-    start = jnp.int32(0), verdict, is_open(verdict)
-    return jax.lax.while_loop(lambda carry: (carry[0] < 2) & in_any_lane(carry[2]), turn, start)[1]
+        def improved() -> Verdict:
+            owner = jax.lax.cond(
+                turn == _EQUALISE,
+                lambda: exchange_at_equal_powers(protocol, problem, verdict.best.owner, is_wanted),
+                lambda: rounded(counted.share, is_root & (turn == _ROUND)),
+            )
+            return allocate(verdict, owner, is_wanted)
+
+        after = jax.lax.cond(in_any_lane(is_wanted), improved, lambda: verdict)
+        counts, equalises = is_open(after) & node.counting_helps, is_open(after, _WIDE_GAP) & is_root
+        return turn + 1, after, jnp.where(turn == _ROUND, counts, equalises & (turn == _COUNT))
+
+    start = jnp.int32(_ROUND), verdict, is_open(verdict)
+    return jax.lax.while_loop(lambda carry: in_any_lane(carry[2]), take_turn, start)[1]
 
 
 def _restart_temperature(problem: Scaled) -> float:

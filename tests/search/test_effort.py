@@ -8,7 +8,7 @@ from marc_jax.search.effort import plan_effort
 
 
 def effort(sources, subcarriers, max_nodes):
-    return plan_effort(get_protocol("ndf"), sources, subcarriers, False, max_nodes)
+    return plan_effort(get_protocol("ndf"), sources, subcarriers, False, max_nodes, 5e-5)
 
 
 @pytest.mark.parametrize("size", [(1, 1), (2, 4), (8, 64), (32, 273), (160, 3276)])

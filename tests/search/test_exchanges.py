@@ -7,7 +7,8 @@ import numpy as np
 
 from marc_jax.runtime.kernel import LANE_AXIS
 from marc_jax.search.claims import Claims
-from marc_jax.search.exchanges import Account, earnings, exchange
+from marc_jax.search.exchanges import exchange
+from marc_jax.search.ledger import Account, earnings
 from marc_jax.search.offers import Offer
 
 
