@@ -13,7 +13,7 @@ from marc_jax.bound.margin import at_most
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.protocols.base import Mode
 from marc_jax.model.protocols.formulas import either
-from marc_jax.numerics.primitives import TINY, log1p
+from marc_jax.numerics.primitives import TINY, log1p, stored
 
 #: No allocation has more than 2 budgets on a subcarrier. With more, the limit never stands in for a price.
 _BUDGETS = 3
@@ -42,7 +42,12 @@ def find_corners(protocol: Protocol, a: Array, b: Array, c: Array, w: Array) -> 
     if protocol.uses_relay:
         useful = jnp.minimum(protocol.relay_limit(a, b, c), 1 / TINY)
         powers.append((most / (1 + useful), most * (useful / (1 + useful))))
-    return tuple(Corner(w * log1p(protocol.snr(a * p, b * p, c * q)), p, q) for p, q in powers)
+    return tuple(Corner(stored(w * log1p(protocol.snr(a * p, b * p, c * q))), p, q) for p, q in powers)
+
+
+def where_faint(corners: tuple[Corner, ...], w: Array) -> Array:
+    """The bids that may be cut."""
+    return jnp.maximum(corners[0].rate, corners[-1].rate) < _FAINT * w
 
 
 def cut_at_corners(
@@ -50,7 +55,7 @@ def cut_at_corners(
 ) -> tuple[Mode, ...]:
     """Each mode, or its corner if the mode lies beyond that."""
     priced = [corner.priced(source_price, relay_price) for corner in corners]
-    is_faint = jnp.maximum(corners[0].rate, corners[-1].rate) < _FAINT * w
+    is_faint = where_faint(corners, w)
     is_beyond = [
         is_faint & (mode.x + mode.y > end.x + end.y) for mode, end in zip(modes, priced, strict=True)
     ]

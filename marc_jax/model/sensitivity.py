@@ -9,7 +9,7 @@ from jax import Array
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.rates import BITS_PER_NAT, owned, ownership
-from marc_jax.numerics.primitives import row_sum
+from marc_jax.numerics.primitives import fenced, row_sum
 
 
 def _relay_cost(relay_price: Array, c: Array, snr_worth: Array) -> Array:
@@ -59,17 +59,17 @@ def unspent_and_empty_budget_prices(
         _, slope = jax.jvp(lambda p: protocol.priced_snr(*gains, p, spare, relay_cost), (0 * ones,), (ones,))
         return snr_worth * slope
 
-    first_relay_unit = (unit * weight * by_q / (1 + snr)).max()
+    first_relay_unit = fenced(unit * weight * by_q / (1 + snr)).max()
     if protocol.has_kink:
         # The relay can also wake an idle subcarrier on the kink, if it brings the source up to its price.
         helped, alone = first_unit(0 * ones), first_unit(ones)
         wakes = is_open & (problem.source_budget > 0)[:, None] & (helped > alone)
         waking = jnp.where(wakes, snr_worth * c * (helped - prices[:-1, None]) / (helped - alone), 0)
-        first_relay_unit = jnp.maximum(first_relay_unit, waking.max())
+        first_relay_unit = jnp.maximum(first_relay_unit, fenced(waking).max())
     relay_price = jnp.where(row_sum(q) < 0.99 * problem.relay_budget, 0, prices[-1])
     relay_price = jnp.where(problem.relay_budget > 0, relay_price, first_relay_unit)
 
     cost = jnp.where(problem.relay_budget > 0, _relay_cost(relay_price, c, snr_worth), jnp.inf)
-    first_source_unit = jnp.where(is_open, first_unit(cost), 0).max(-1)
+    first_source_unit = fenced(jnp.where(is_open, first_unit(cost), 0)).max(-1)
     source_price = jnp.where((owns & ~is_idle).any(-1), prices[:-1], 0)
     return jnp.where(problem.source_budget > 0, source_price, first_source_unit), relay_price

@@ -1,6 +1,7 @@
 """Stand-ins for array operations that XLA runs slowly on the CPU. They are plain JAX and run anywhere."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -64,6 +65,13 @@ def over_rows(combine: Callable[[Array, Array], Array], array: Array) -> Array:
     if len(array) > _FEW_ROWS:
         return fenced(array).sum(0) if combine is jnp.add else fenced(array).max(0)
     return functools.reduce(combine, (array[row] for row in range(len(array))))
+
+
+def running_sums(array: Array) -> Array:
+    """`cumsum` along the first axis."""
+    if len(array) > _FEW_ROWS:
+        return jnp.matmul(jnp.tri(len(array), dtype=array.dtype), array, precision=jax.lax.Precision.HIGHEST)
+    return jnp.stack(list(itertools.accumulate(array[row] for row in range(len(array)))))
 
 
 def sum_of(terms: Iterable[Array]) -> Array:

@@ -11,9 +11,6 @@ from marc_jax.search.shares import Sharing, over_offers
 
 #: A remembered root falls to no less than this share of itself in a step, so a wall fades slowly.
 _LEAST_MEMORY = 0.2
-#: No share is ever 0. An offer is dropped if it has less than this many tolerances of a subcarrier and of
-#: each node's mean power, so that what should be silent is.
-_RESIDUE_TOLERANCES = 10
 
 
 class Forecast(NamedTuple):
@@ -25,10 +22,10 @@ class Forecast(NamedTuple):
 
 
 class Payments(NamedTuple):
-    """Each subcarrier's two payments, each node's total with the residues, and what the shares lose."""
+    """Each offer's two payments, each node's total, and what the shares lose."""
 
-    x: Array
-    y: Array
+    x: tuple[Array, ...]
+    y: tuple[Array, ...]
     spent: Array
     regret: Array
 
@@ -49,28 +46,29 @@ def forecast(bidders: Bidders, sharing: Sharing, step: Array) -> Forecast:
     return Forecast(rises, tuple(shares), tuple(memory))
 
 
-def payments_after(
-    bidders: Bidders,
-    sharing: Sharing,
-    shares: tuple[Array, ...],
-    prices: Array,
-    step: Array,
-    tolerance: Array | float,
-) -> Payments:
-    """With fixed owners, the payments after `step` from `prices`, which leads to `shares`.
+def payments_after(bidders: Bidders, sharing: Sharing, shares: tuple[Array, ...], step: Array) -> Payments:
+    """With fixed owners, the payments after `step`, which leads to `shares`.
 
     To first order they meet the budgets, even where no price in the dtype does, as at a tie or at very low
     SNR. They exceed them only by what is cut off below 0.
     """
     source_step, relay_step = stored(bidders.spread(step[:-1])), step[-1]
-    residue = _RESIDUE_TOLERANCES * tolerance
-    least_x, least_y = residue * bidders.spread(prices[:-1]), residue * prices[-1]
-    parts = []
+    x, y, regrets = [], [], []
     for offer, share, root in zip(sharing.offers, shares, sharing.roots, strict=True):
-        x = jnp.maximum(share * offer.x - root * root * (offer.hxx * source_step + offer.hxy * relay_step), 0)
-        y = jnp.maximum(share * offer.y - root * root * (offer.hxy * source_step + offer.hyy * relay_step), 0)
-        is_kept = (share > residue) | (x > least_x) | (y > least_y)
-        regret = jnp.maximum(share, 0) * (sharing.best - offer.value)
-        parts.append((x, y, jnp.where(is_kept, x, 0), jnp.where(is_kept, y, 0), regret))
-    x, y, kept_x, kept_y, regret = (stored(sum_of(per_offer)) for per_offer in zip(*parts, strict=True))
-    return Payments(kept_x[0], kept_y[0], jnp.append(bidders.collect(x), row_sum(y[0])), row_sum(regret[0]))
+        x.append(
+            stored(
+                jnp.maximum(
+                    share * offer.x - root * root * (offer.hxx * source_step + offer.hxy * relay_step), 0
+                )
+            )
+        )
+        y.append(
+            stored(
+                jnp.maximum(
+                    share * offer.y - root * root * (offer.hxy * source_step + offer.hyy * relay_step), 0
+                )
+            )
+        )
+        regrets.append(jnp.maximum(share, 0) * (sharing.best - offer.value))
+    spent = jnp.append(bidders.collect(sum_of(x)), row_sum(sum_of(y)[0]))
+    return Payments(tuple(x), tuple(y), spent, row_sum(sum_of(regrets)[0]))

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.bound.bids import RelayRange, all_sources, owners_only
+from marc_jax.bound.bids import Bidders, RelayRange, all_sources, owners_only
 from marc_jax.bound.tree import Split
 from marc_jax.model.owners import Assigned, assign
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.scaling import Scaled
 from marc_jax.numerics.primitives import select_tree
 from marc_jax.runtime.kernel import in_any_lane
-from marc_jax.search.claims import claims_of
+from marc_jax.search.claims import Claims, claims_of
 from marc_jax.search.effort import Effort
 from marc_jax.search.exchanges import exchange_at_equal_powers
 from marc_jax.search.prices import Found, search_prices
@@ -23,13 +23,18 @@ from marc_jax.search.rounding import round_owners
 from marc_jax.search.splitting import choose_split
 from marc_jax.search.terms import Counted, search_terms
 
-#: The root's first temperature, over the mean payment for a subcarrier: smooth enough for a rough guess.
+#: Temperatures are over the mean payment for a subcarrier. The root's is smooth enough for a rough guess...
 _ROOT_TEMPERATURE = 0.1
-#: A split or a rounding shifts the prices by about one subcarrier's part in N. A search that starts from an
-#: earlier one's prices therefore starts at this relative temperature, over N.
-_RESTART_TEMPERATURE = 0.5
+#: ...or this much over a source's share of the subcarriers if that is less, since many bids smooth D too.
+_SMOOTHING = 2.5
+#: A split or a rounding shifts a price by about one subcarrier's part in its source's share. A search that
+#: starts from an earlier one's prices starts at this much of that.
+_RESTART = 1 / 16
 #: Where counting follows, both it and the price search before it may be this many times as coarse.
 _COARSENESS = 4
+#: The owners' powers include a last step that is not evaluated. At the root it may promise this many times
+#: the precision: they mostly gain that, and where they do not, the gap stays open for a further node.
+_UNCHECKED_GAIN = 8
 #: Counting aims at this share of the tolerance. Its last steps are cheap beside the nodes that they save.
 _AIM = 0.7
 #: Owners from equal powers seldom win, so they are tried only where more than this many tolerances are open.
@@ -54,6 +59,11 @@ class Node(NamedTuple):
     precision: float
     cutoff: Callable[[Array], Array]
 
+    def is_open(self, verdict: "Verdict", tolerances: float = 1) -> Array:
+        objective = verdict.best.powers.objective
+        cutoff = self.cutoff(objective)
+        return verdict.bound > cutoff + (tolerances - 1) * (cutoff - objective)
+
 
 class Verdict(NamedTuple):
     """`plain_bound` is the bound without counting."""
@@ -69,20 +79,38 @@ class Verdict(NamedTuple):
 
 def solve_node(protocol: Protocol, problem: Scaled, node: Node, effort: Effort, best: Allocation) -> Verdict:
     """`best` is the best allocation so far."""
-    cutoff, is_root = node.cutoff(best.powers.objective), node.number == 0
-    root_temperature = jnp.asarray(_ROOT_TEMPERATURE, cutoff.dtype)
-    temperature = jnp.where(is_root, root_temperature, _restart_temperature(problem))
+    cutoff = node.cutoff(best.powers.objective)
+    first, later = (jnp.asarray(_temperature(problem, part), cutoff.dtype) for part in (_SMOOTHING, _RESTART))
     links = None if problem.owner is None else assign(problem)
     bidders = all_sources(problem, node.allowed, None) if links is None else owners_only(links, None)
     bidders = bidders.limited(protocol, node.relay_range)
     precision = max(node.precision * (_COARSENESS if effort.counts else 1), effort.useful_precision)
+    temperature = jnp.where(node.number == 0, first, later)
     found = search_prices(protocol, bidders, node.prices, temperature, precision, cutoff)
-    split, can_split = choose_split(protocol, bidders, found)
-    verdict = Verdict(found.bound, found.bound, found.prices, split, can_split, best, found.steps)
-    if links is not None:
-        return verdict._replace(best=_keep_better(protocol, links, found, cutoff, best))
 
-    claims = claims_of(found)
+    unsplit = Split(jnp.int32(0), jnp.int32(0), found.prices[0]), jnp.array(False)
+    verdict = Verdict(found.bound, found.bound, found.prices, *unsplit, best, found.steps)
+    if links is None:
+        verdict = _seek_owners(protocol, problem, node, effort, bidders, claims_of(found), verdict)
+    else:
+        verdict = verdict._replace(best=_keep_better(protocol, links, found, node.precision, cutoff, best))
+    split, can_split = jax.lax.cond(
+        in_any_lane(node.is_open(verdict)), lambda: choose_split(protocol, bidders, found), lambda: unsplit
+    )
+    return verdict._replace(split=split, can_split=can_split)
+
+
+def _seek_owners(
+    protocol: Protocol,
+    problem: Scaled,
+    node: Node,
+    effort: Effort,
+    bidders: Bidders,
+    claims: Claims,
+    verdict: Verdict,
+) -> Verdict:
+    """`verdict` after rounding `claims`, and after the further turns that its gap calls for."""
+    is_root = node.number == 0
 
     def rounded(share: Array, is_first: Array) -> Array:
         longest = jnp.where(is_first, jnp.int32(effort.first_chain), jnp.int32(effort.later_chain))
@@ -93,19 +121,16 @@ def solve_node(protocol: Protocol, problem: Scaled, node: Node, effort: Effort, 
         owners = owners_only(links, None).limited(protocol, node.relay_range)
         # A rounding that is better by less than the tolerance may still close the gap.
         cutoff = jnp.where(is_wanted, verdict.best.powers.objective, jnp.inf)
+        unchecked = jnp.where(is_root, _UNCHECKED_GAIN, jnp.ones_like(cutoff))
+        temperature = _temperature(problem, _RESTART)
         priced = search_prices(
-            protocol, owners, claims.prices, _restart_temperature(problem), node.precision, cutoff
+            protocol, owners, claims.prices, temperature, node.precision, cutoff, unchecked
         )
-        best = _keep_better(protocol, links, priced, cutoff, verdict.best)
+        best = _keep_better(protocol, links, priced, node.precision, cutoff, verdict.best)
         return verdict._replace(best=best, steps=verdict.steps + jnp.where(is_wanted, priced.steps, 0))
 
-    def is_open(verdict: Verdict, tolerances: float = 1) -> Array:
-        objective = verdict.best.powers.objective
-        cutoff = node.cutoff(objective)
-        return verdict.bound > cutoff + (tolerances - 1) * (cutoff - objective)
-
     if not effort.counts:
-        return allocate(verdict, rounded(claims.share, is_root), is_open(verdict))
+        return allocate(verdict, rounded(claims.share, is_root), node.is_open(verdict))
 
     def take_turn(carry: tuple[Array, Verdict, Array]) -> tuple[Array, Verdict, Array]:
         """One loop for all turns compiles the search for the owners' powers once."""
@@ -124,7 +149,7 @@ def solve_node(protocol: Protocol, problem: Scaled, node: Node, effort: Effort, 
         )
         verdict = verdict._replace(bound=counted.bound, steps=verdict.steps + counted.steps)
         # Below the root there is an allocation to aim at already, and rounding can wait for the counting.
-        is_wanted &= is_open(verdict) & ((turn != _ROUND) | is_root | ~node.counting_helps)
+        is_wanted &= node.is_open(verdict) & ((turn != _ROUND) | is_root | ~node.counting_helps)
 
         def improved() -> Verdict:
             owner = jax.lax.cond(
@@ -135,21 +160,25 @@ def solve_node(protocol: Protocol, problem: Scaled, node: Node, effort: Effort, 
             return allocate(verdict, owner, is_wanted)
 
         after = jax.lax.cond(in_any_lane(is_wanted), improved, lambda: verdict)
-        counts, equalises = is_open(after) & node.counting_helps, is_open(after, _WIDE_GAP) & is_root
+        counts, equalises = (
+            node.is_open(after) & node.counting_helps,
+            node.is_open(after, _WIDE_GAP) & is_root,
+        )
         return turn + 1, after, jnp.where(turn == _ROUND, counts, equalises & (turn == _COUNT))
 
-    start = jnp.int32(_ROUND), verdict, is_open(verdict)
+    start = jnp.int32(_ROUND), verdict, node.is_open(verdict)
     return jax.lax.while_loop(lambda carry: in_any_lane(carry[2]), take_turn, start)[1]
 
 
-def _restart_temperature(problem: Scaled) -> float:
-    return min(_ROOT_TEMPERATURE, _RESTART_TEMPERATURE / problem.c.size)
+def _temperature(problem: Scaled, part: float) -> float:
+    sources, subcarriers = problem.a.shape
+    return min(_ROOT_TEMPERATURE, part * sources / subcarriers)
 
 
 def _keep_better(
-    protocol: Protocol, links: Assigned, found: Found, cutoff: Array, best: Allocation
+    protocol: Protocol, links: Assigned, found: Found, precision: float, cutoff: Array, best: Allocation
 ) -> Allocation:
     """A search that was cut off has no prices to go with its powers, so those are not taken."""
-    powers = recover_powers(protocol, links, found)
+    powers = recover_powers(protocol, links, found, precision)
     is_better = (found.bound > cutoff) & (powers.objective > best.powers.objective)
     return select_tree(is_better, Allocation(links.owner, powers), best)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.bound.bids import Bidders
-from marc_jax.bound.corners import Corner
+from marc_jax.bound.corners import Corner, where_faint
 from marc_jax.bound.lagrangian import lagrangian_bound, tighter
 from marc_jax.model.protocols import Protocol
-from marc_jax.numerics.primitives import select_tree
+from marc_jax.numerics.primitives import row_sum, select_tree
 from marc_jax.runtime.kernel import in_any_lane
 from marc_jax.search.forecast import Payments, forecast, payments_after
 from marc_jax.search.guess import price_floor, typical_payment
@@ -59,8 +59,10 @@ class _Task(NamedTuple):
     protocol: Protocol
     bidders: Bidders
     probes: tuple[Corner, ...]
+    needs_corners: Array | None
     tolerance: Array | float
     cutoff: Array
+    unchecked_gain: Array | float
 
 
 class _Trial(NamedTuple):
@@ -86,14 +88,22 @@ def search_prices(
     relative_temperature: Array | float,
     tolerance: Array | float,
     cutoff: Array,
+    unchecked_gain: Array | float = 1,
 ) -> Found:
     """Descend from `prices` until the bound is within `tolerance` of its least, or at most `cutoff`.
 
     `relative_temperature` is the first temperature over the mean payment for a subcarrier. Every evaluation
-    is a valid bound, so the least seen is returned whether or not the search settles.
+    is a valid bound, so the least seen is returned whether or not the search settles. The step that would
+    come next may still promise `unchecked_gain` tolerances.
     """
     prices = jnp.maximum(prices, price_floor(bidders, prices))
-    task = _Task(protocol, bidders, plan_probes(protocol, bidders), tolerance, cutoff)
+    needs_corners = None
+    if bidders.corners is not None:
+        faint = row_sum(where_faint(bidders.corners, bidders.w).astype(prices.dtype))
+        needs_corners = in_any_lane(faint.max() > 0)
+    task = _Task(
+        protocol, bidders, plan_probes(protocol, bidders), needs_corners, tolerance, cutoff, unchecked_gain
+    )
     start = _start(task, prices, relative_temperature * typical_payment(prices, bidders.c.size))
     step = functools.partial(_step, task)
     return jax.lax.while_loop(lambda state: in_any_lane(~state.done), step, start).found
@@ -102,9 +112,8 @@ def search_prices(
 def _step(task: _Task, state: _State) -> _State:
     """Evaluate the trial, and choose the next prices and temperature."""
     bidders, trial = task.bidders, state.trial
-    bound, modes = lagrangian_bound(task.protocol, bidders, trial.prices)
+    bound, offers = _evaluate(task, trial.prices)
     bound = tighter(state.found.bound, bound)
-    offers = make_offers(bidders, modes, task.probes, trial.prices)
     sharing = share_subcarriers(bidders, offers, trial.memory, trial.temperature)
     point = differentiate(bidders, sharing, trial.prices)
 
@@ -114,7 +123,7 @@ def _step(task: _Task, state: _State) -> _State:
     rises, shares, memory = forecast(bidders, sharing, newton.step)
     payments = None
     if bidders.fixed is not None:
-        payments = payments_after(bidders, sharing, shares, trial.prices, newton.step, task.tolerance)
+        payments = payments_after(bidders, sharing, shares, newton.step)
     should_cool, is_settled = (flag & ~retreats for flag in _assess(task, point, newton, payments))
 
     step = short_of_walls(bidders, sharing, rises, trial.prices, newton.step, trust.boldness)
@@ -134,6 +143,19 @@ def _step(task: _Task, state: _State) -> _State:
     return _State(Found(trial.prices, offers, newton.step, shares, payments, bound, steps), following, done)
 
 
+def _evaluate(task: _Task, prices: Array) -> tuple[Array, tuple[Offer, ...]]:
+    """The bound and the offers. Corners are left out where they would cut nothing, as they are dear."""
+
+    def among(bidders: Bidders) -> tuple[Array, tuple[Offer, ...]]:
+        bound, modes = lagrangian_bound(task.protocol, bidders, prices)
+        return bound, make_offers(bidders, modes, task.probes, prices)
+
+    if task.needs_corners is None:
+        return among(task.bidders)
+    uncut = task.bidders._replace(corners=None)
+    return jax.lax.cond(task.needs_corners, lambda: among(task.bidders), lambda: among(uncut))
+
+
 def _assess(task: _Task, point: Point, newton: Newton, payments: Payments | None) -> tuple[Array, Array]:
     """Whether to cool now, and whether the search has settled."""
     goal, budgets = task.tolerance * jnp.abs(point.value), task.bidders.c.size * point.prices
@@ -144,7 +166,7 @@ def _assess(task: _Task, point: Point, newton: Newton, payments: Payments | None
     # Overspending at a price near 0 hardly moves the bound, but cutting it back would cost real rate.
     none_overspends = (-missed <= leeway * task.tolerance * budgets).all()
     meets_budgets = (jnp.abs(missed).sum() <= leeway * goal) & none_overspends
-    is_settled = is_cold & meets_budgets & (newton.gain <= goal)
+    is_settled = is_cold & meets_budgets & (newton.gain <= task.unchecked_gain * goal)
     if payments is not None:
         is_settled &= payments.regret <= _LOST_TOLERANCES * goal
     return ~is_cold & is_near_minimum, is_settled
@@ -158,6 +180,6 @@ def _start(task: _Task, prices: Array, temperature: Array) -> _State:
     )
     shares, (leg, trust) = (*[rows] * len(task.probes), row), set_out(prices, zero)
     offers = tuple(Offer(*[share] * len(Offer._fields)) for share in shares)
-    payments = None if task.bidders.fixed is None else Payments(row[0], row[0], leg.step, zero)
+    payments = None if task.bidders.fixed is None else Payments(shares, shares, leg.step, zero)
     found = Found(prices, offers, leg.step, shares, payments, zero + jnp.inf, zero.astype(jnp.int32))
     return _State(found, _Trial(prices, temperature, shares, leg, trust), zero < 0)

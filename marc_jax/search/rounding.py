@@ -6,7 +6,8 @@ from jax import Array
 
 from marc_jax.bound.bids import Bidders
 from marc_jax.model.rates import ownership
-from marc_jax.numerics.primitives import first_maximum, over_rows, row_sum
+from marc_jax.numerics.primitives import first_maximum, over_rows, row_sum, running_sums
+from marc_jax.runtime.kernel import in_any_lane
 from marc_jax.search.claims import Claims
 from marc_jax.search.exchanges import exchange
 
@@ -23,17 +24,20 @@ _STARVED_COUNT = 1e-3
 def round_owners(bidders: Bidders, claims: Claims, seed: Array, longest_move: Array) -> Array:
     """Owners drawn by their shares, then exchanged. Another `seed` breaks the ties in another way."""
     assert bidders.allowed is not None
-    owner = exchange(claims, bidders.allowed, _draw(claims.share, seed), longest_move)
+    allowed, drawn = bidders.allowed, _draw(claims.share, seed)
+    owner = jax.lax.cond(
+        in_any_lane(longest_move > 0), lambda: exchange(claims, allowed, drawn, longest_move), lambda: drawn
+    )
     return _hand_out_idle(bidders, claims.prices, owner)
 
 
 def _draw(share: Array, seed: Array) -> Array:
     """Subcarriers that tie alike go to their claimants in proportion. K stands for no owner."""
-    sources, subcarriers = share.shape
+    subcarriers = share.shape[1]
     idle = 1 - over_rows(jnp.add, share)
     least = _LEAST_SHARE * jnp.maximum(over_rows(jnp.maximum, share), idle)
     share, idle = (jnp.where(part >= least, part, 0) for part in (share, idle))
-    below = jnp.matmul(jnp.tri(sources, dtype=share.dtype), share, precision=jax.lax.Precision.HIGHEST)
+    below = running_sums(share)
     place = ((jnp.arange(subcarriers, dtype=share.dtype) + seed.astype(share.dtype) ** 2 + 1) * _GOLDEN) % 1
     return over_rows(jnp.add, (below <= place * (below[-1] + idle)).astype(share.dtype)).astype(jnp.int32)
 
