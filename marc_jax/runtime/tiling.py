@@ -1,11 +1,15 @@
 """How many realisations go into one device call (a block), and how many of those advance together (lanes)."""
 
+import math
 from typing import Any, NamedTuple
 
 # Measured on the CPU: fewer values per array pay for dispatch, more leave the cache.
 _CPU_VALUES = 8192
 _CPU_MAX_LANES = 64
 _CPU_LANE_GROUPS = 16
+# Lanes wait for the slowest, and the last rounds of a block leave most idle. That waste grows with their
+# number while the dispatch's share falls, so the two balance where lanes² × values is about this.
+_CPU_BALANCE = 2**17
 # Where the work differs much between realisations, this few lanes wait for each other more than they save,
 # and blocks this short keep the cores equally busy.
 _CPU_FEW_LANES, _CPU_UNEVEN_BLOCK = 2, 4
@@ -50,7 +54,7 @@ def plan_tile(device: Any, lane_values: int, item_bytes: int, is_uneven: bool = 
         if is_uneven and lanes <= _CPU_FEW_LANES:
             return Tile(1, _CPU_UNEVEN_BLOCK)
         groups = _power_of_two(_CPU_VALUES * 4 * _CPU_LANE_GROUPS // (lanes * lane_values), _CPU_LANE_GROUPS)
-        return Tile(lanes, lanes * groups)
+        return Tile(_power_of_two(math.isqrt(_CPU_BALANCE // lane_values), lanes), lanes * groups)
     memory = (device.memory_stats() or {}).get("bytes_limit", _GPU_ASSUMED_BYTES)
     fit = int(memory * _GPU_MEMORY_SHARE) // (lane_values * item_bytes * _LIVE_ARRAYS)
     lanes = _power_of_two(fit, _GPU_MAX_LANES)

@@ -6,9 +6,12 @@ from jax import Array
 
 from marc_jax.bound.bids import Bidders
 from marc_jax.model.protocols import Protocol
+from marc_jax.numerics.primitives import TINY
 
-#: How a subcarrier's payment is first split. The sources pay more, since their power serves two links.
-_SOURCE_PART, _RELAY_PART = 0.7, 0.3
+#: A payment is split by what each power adds as it grows by this factor, which is wide enough to span a kink.
+_GROWTH = 1.5
+#: Equal powers can be far from the best, so the relay's part of a payment is kept within these.
+_LEAST_RELAY_PART, _MOST_RELAY_PART = 0.05, 0.6
 #: A faint source starts this far beyond its wall, unless its budget would then be worth more than this.
 _BEYOND_WALL, _FAINT_WORTH = 1.5, 0.5
 #: Below this many nats, a payment is taken to be a whole budget's.
@@ -33,7 +36,14 @@ def first_prices(protocol: Protocol, bidders: Bidders) -> Array:
     asleep = _prices_beyond_walls(protocol, bidders)
     if not protocol.uses_relay:
         return jnp.append(jnp.maximum(worth, asleep), jnp.zeros_like(worth[0]))
-    return jnp.append(jnp.maximum(_SOURCE_PART * worth, asleep), _RELAY_PART * worth.sum())
+    A, B, C = bidders.a * power, bidders.b * power, bidders.c
+    by_source, by_relay = (
+        protocol.snr(A * _GROWTH, B * _GROWTH, C) - snr,
+        protocol.snr(A, B, C * _GROWTH) - snr,
+    )
+    part = bidders.collect(paid * (by_relay / (by_source + by_relay + TINY))) / (total + TINY)
+    part = jnp.clip(part, _LEAST_RELAY_PART, _MOST_RELAY_PART)
+    return jnp.append(jnp.maximum((1 - part) * worth, asleep), (part * worth).sum())
 
 
 def _prices_beyond_walls(protocol: Protocol, bidders: Bidders) -> Array:
