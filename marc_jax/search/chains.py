@@ -21,13 +21,15 @@ _NOTHING = -1
 class _Chains(NamedTuple):
     """One chain to each source: its `first` and `last` subcarrier, and the one `taken` by each source on it.
 
-    `gain` leaves out the earnings of its two ends, which depend on how it goes on.
+    `gain` leaves out the earnings of its two ends, which depend on how it goes on. Chains to one source are
+    ranked by their gain with the giver's loss and the last bid, and `record` is the best rank of any length.
     """
 
     first: Array
     last: Array
     taken: Array
     gain: Array
+    record: Array
 
 
 def after_best_chain(
@@ -35,16 +37,19 @@ def after_best_chain(
 ) -> Array:
     """The owners after the best of the shortest chains that gain, among those of 2 to `longest` moves."""
     rows = jnp.arange(len(market.budgets), dtype=jnp.int32)
-    bid = market.sources.value + ledger.relay_gain
-    first = best_columns(jnp.where(ledger.is_open, bid + ledger.dropped, -jnp.inf))
+    rank = stored(
+        jnp.where(ledger.is_open, market.sources.value + ledger.dropped + ledger.relay_gain, -jnp.inf)
+    )
+    first = best_columns(rank)
     gain = jnp.where(ledger.is_open[rows, first], ledger.relay_gain[rows, first], -jnp.inf)
-    chains = _Chains(first, first, jnp.where(rows[:, None] == rows, first, _NOTHING), gain)
+    chains = _Chains(first, first, jnp.where(rows[:, None] == rows, first, _NOTHING), gain, rank[rows, first])
 
     def lengthen(carry: tuple[_Chains, Array, Array, Array]) -> tuple[_Chains, Array, Array, Array]:
         chains, found, length, is_wanted = carry
         longer, ended, gain = _pass_on(market, ledger, owner, chains)
         gains = is_wanted & (gain > least_gain)
-        return longer, jnp.where(gains, ended, found), length + 1, is_wanted & ~gains & (length < longest)
+        is_promising = (longer.record > chains.record + least_gain).any() & (length < longest)
+        return longer, jnp.where(gains, ended, found), length + 1, is_wanted & ~gains & is_promising
 
     start = chains, owner, jnp.int32(2), longest > 1
     return jax.lax.while_loop(lambda carry: in_any_lane(carry[-1]), lengthen, start)[1]
@@ -71,8 +76,10 @@ def _pass_on(market: Market, ledger: Ledger, owner: Array, chains: _Chains) -> t
     taker = over_rows(jnp.maximum, jnp.where(taken[:, None] == columns, rows[:, None], _NOTHING))
 
     onward = jnp.where(is_open & ~is_cycle, through + relay_gain, -jnp.inf)
-    last = best_columns(onward + given + market.sources.value)
+    rank = stored(onward + given + market.sources.value)
+    last = best_columns(rank)
     before = owner[last]
     taken = jnp.where(rows[:, None] == rows, last, chains.taken[before])
-    longer = _Chains(chains.first[before], last, taken, onward[rows, last])
+    record = jnp.maximum(chains.record, rank[rows, last])
+    longer = _Chains(chains.first[before], last, taken, onward[rows, last], record)
     return longer, jnp.where(taker == _NOTHING, owner, taker), best_gain[final]

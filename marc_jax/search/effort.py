@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.model.protocols import Protocol
@@ -19,17 +20,17 @@ _DECLINE, _LEAST_YIELD = 3.2, 1 / 32
 _LEAST_KINK_YIELD = 1 / 80
 #: Without counting, whole subcarriers leave a gap of about (K/N)²/8. Prices need only an eighth of that.
 _USEFUL_PRECISION = 1 / 64
-#: Owners that are only drawn will mostly do where that gap is below a quarter of the tolerance.
-_DRAWN_GAP = 4 / 8
 #: A chain of exchanges has this many moves at most. Each longer one costs another pass over all bids.
 _LONGEST_CHAIN = 6
+#: The root and its two parts.
+_FIRST_SPLIT_NODES = 3
 
 
 class Effort(NamedTuple):
     """`patience` is the nodes to spend for each tolerance of gap that is still open.
 
     Prices for all sources are not worth finding more finely than `useful_precision`. An exchange moves up to
-    `first_chain` subcarriers in the first rounding, which often closes the gap, and `later_chain` after it.
+    `first_chain` subcarriers in the roundings that often close the gap, and `later_chain` after those.
     """
 
     most_nodes: int
@@ -38,6 +39,11 @@ class Effort(NamedTuple):
     useful_precision: float
     first_chain: int
     later_chain: int
+
+    def longest_chain(self, node: Array, has_counted: Array | bool) -> Array:
+        """The short chains get one try before counting, or else as many as a first split takes."""
+        is_early = (node == 0) & jnp.logical_not(has_counted) if self.counts else node < _FIRST_SPLIT_NODES
+        return jnp.where(is_early, jnp.int32(self.first_chain), jnp.int32(self.later_chain))
 
     def is_spent(self, nodes: Array, gap_in_tolerances: Array) -> Array:
         """A split tightens the bound only once both parts are solved, so patience ends at odd counts."""
@@ -55,9 +61,6 @@ def plan_effort(
     gain = max((2 / sources) ** _DECLINE, _LEAST_KINK_YIELD if protocol.has_kink else _LEAST_YIELD)
     splits = _TREE_WORK * max_nodes // (2 * work)
     counts = sources >= LEAST_COUNTED_SOURCES and is_affordable
-    coarseness = (sources / subcarriers) ** 2
-    precision = 0 if is_affordable else min(_USEFUL_PRECISION * coarseness, tolerance)
-    first_chain = 2 if sources >= LEAST_COUNTED_SOURCES else int(_DRAWN_GAP * coarseness > tolerance)
-    later_chain = min(max(sources, 2), _LONGEST_CHAIN)
-    nodes = min(1 + 2 * splits, max_nodes)
-    return Effort(nodes, max_nodes * gain, counts, precision, first_chain, later_chain)
+    precision = 0 if is_affordable else min(_USEFUL_PRECISION * (sources / subcarriers) ** 2, tolerance)
+    chains = 2 if sources >= LEAST_COUNTED_SOURCES else 0, min(max(sources, 2), _LONGEST_CHAIN)
+    return Effort(min(1 + 2 * splits, max_nodes), max_nodes * gain, counts, precision, *chains)

@@ -53,7 +53,7 @@ def exchange_at_equal_powers(protocol: Protocol, problem: Scaled, owner: Array, 
         power = subcarriers / jnp.maximum(jnp.stack([count - 1, count, count + 1]), 1)[..., None]
         rates = stored(weights * log1p(protocol.snr(problem.a * power, problem.b * power, problem.c)))
         fewer, same, more = row_sum(jnp.where(owns, rates, 0))[..., None]
-        gain = (more - same) + rates[2] + owned((fewer - same) - rates[0], owner)
+        gain = (more - same) + rates[2] + owned(stored((fewer - same) - rates[0]), owner)
         total = same.sum()
         return total, _after_single_moves(owner, jnp.where(owns, -jnp.inf, gain), _LEAST_GAIN * total)
 
@@ -82,6 +82,7 @@ def _after_single_moves(owner: Array, gain: Array, least_gain: Array) -> Array:
     """The owners after the best moves that have no source in common. `gain` is by taker and subcarrier."""
     gain, rows, columns = stored(gain), len(gain), jnp.arange(owner.size, dtype=jnp.int32)
     taker, best_gain = first_maximum(gain), over_rows(jnp.maximum, gain)
-    favourite = best_columns(jnp.where(ownership(owner, rows) | ownership(taker, rows), best_gain, -jnp.inf))
-    is_made = (favourite[owner] == columns) & (favourite[taker] == columns) & (best_gain > least_gain)
-    return jnp.where(is_made, taker, owner)
+    is_party = ownership(owner, rows) | ownership(taker, rows)
+    favourite = best_columns(jnp.where(is_party, best_gain, -jnp.inf))
+    votes = over_rows(jnp.add, (is_party & (favourite[:, None] == columns)).astype(gain.dtype))
+    return jnp.where((votes == 2) & (best_gain > least_gain), taker, owner)

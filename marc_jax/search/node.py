@@ -112,8 +112,8 @@ def _seek_owners(
     """`verdict` after rounding `claims`, and after the further turns that its gap calls for."""
     is_root = node.number == 0
 
-    def rounded(share: Array, is_first: Array) -> Array:
-        longest = jnp.where(is_first, jnp.int32(effort.first_chain), jnp.int32(effort.later_chain))
+    def rounded(share: Array, has_counted: Array | bool) -> Array:
+        longest = effort.longest_chain(node.number, has_counted)
         return round_owners(bidders, claims._replace(share=share), node.number, longest)
 
     def allocate(verdict: Verdict, owner: Array, is_wanted: Array) -> Verdict:
@@ -130,7 +130,7 @@ def _seek_owners(
         return verdict._replace(best=best, steps=verdict.steps + jnp.where(is_wanted, priced.steps, 0))
 
     if not effort.counts:
-        return allocate(verdict, rounded(claims.share, is_root), node.is_open(verdict))
+        return allocate(verdict, rounded(claims.share, False), node.is_open(verdict))
 
     def take_turn(carry: tuple[Array, Verdict, Array]) -> tuple[Array, Verdict, Array]:
         """One loop for all turns compiles the search for the owners' powers once."""
@@ -155,7 +155,7 @@ def _seek_owners(
             owner = jax.lax.cond(
                 turn == _EQUALISE,
                 lambda: exchange_at_equal_powers(protocol, problem, verdict.best.owner, is_wanted),
-                lambda: rounded(counted.share, is_root & (turn == _ROUND)),
+                lambda: rounded(counted.share, turn == _COUNT),
             )
             return allocate(verdict, owner, is_wanted)
 
