@@ -16,8 +16,12 @@ GAPS = {
     "cell_32": (2e-4, 5e-4),
     **dict.fromkeys(["no_direct_link", "flat", "repeated", "relay_among_sources"], TIED),
 }
-#: The draws that are known to miss, by set and protocol.
-STUCK = {("repeated", "direct"): 71}
+#: Draws on which single moves and pairs in the ledger end below `greedy+separate`: set, draws made, rows.
+TRAPS = {
+    "direct": [("repeated", 128, [71, 71])],
+    "af": [("flat", 4000, [337, 684, 2592])],
+    "ndf": [("flat", 4000, [1941, 2096, 2849])],
+}
 
 
 def solved(name, protocol, count, dtype=np.float32, with_joint=True, seed=7, rows=slice(None)):
@@ -32,7 +36,7 @@ def solved(name, protocol, count, dtype=np.float32, with_joint=True, seed=7, row
         assert (separate.objective <= solution.upper_bound).all(), name
         assert (solution.objective <= dual.upper_bound).all(), name
         assert (solution.gap[solution.converged] <= mj.Dual().tolerance).all(), name
-    if name in GAPS:
+    if name in GAPS and rows == slice(None):
         assert dual.gap.mean() <= GAPS[name][protocol.endswith("df")] and dual.gap.max() <= 0.01, name
     return dual
 
@@ -40,13 +44,9 @@ def solved(name, protocol, count, dtype=np.float32, with_joint=True, seed=7, row
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_eight_sources(protocol):
     for name in ("cell_8", "no_direct_link", "flat", "repeated"):
-        solved(name, protocol, 128, rows=np.arange(128) != STUCK.get((name, protocol)))
-
-
-@pytest.mark.xfail(reason="dual ends 1.03e-4 below greedy+separate", strict=False)
-@pytest.mark.parametrize(("name", "protocol"), STUCK)
-def test_ties_on_which_the_rounding_is_stuck(name, protocol):
-    solved(name, protocol, 128)
+        solved(name, protocol, 128)
+    for name, count, rows in TRAPS.get(protocol, []):
+        solved(name, protocol, count, rows=rows)
 
 
 @pytest.mark.parametrize(

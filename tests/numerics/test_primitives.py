@@ -34,6 +34,12 @@ def test_long_flat_rows_sum_without_drift(length):
     assert abs(float(total) / x.sum(dtype=np.float64) - 1) < 14 * np.finfo(np.float32).eps
 
 
+@pytest.mark.parametrize("rows", [1, 3, 50])
+def test_running_sums_are_cumsum(rows):
+    values = np.random.default_rng(0).integers(0, 9, (rows, 40)).astype(np.float32)
+    np.testing.assert_array_equal(jax.jit(primitives.running_sums)(values), values.cumsum(0))
+
+
 @pytest.mark.parametrize("rows", [3, 50])
 def test_first_maxima_are_argmax(rows):
     values = np.random.default_rng(0).integers(0, 3, (rows, 40)).astype(np.float32)
