@@ -17,6 +17,8 @@ from marc_jax.search.ledger import keep_ledger, open_market
 
 #: A move must gain this share of what is at stake, a few float32 epsilons, or rounding could cycle.
 _LEAST_GAIN = 1e-6
+#: A climb ends after this many rounds for each subcarrier, since even from a poor start few move twice.
+_MOST_ROUNDS = 2
 
 
 def exchange(claims: Claims, allowed: Array, owner: Array, longest: Array) -> Array:
@@ -69,7 +71,7 @@ def _climb(
         trial, best, best_total, rounds, _ = carry
         total, following = judge(trial)
         is_better = total > best_total
-        goes_on = is_better & (following != trial).any() & (rounds < owner.size) & is_wanted
+        goes_on = is_better & (following != trial).any() & (rounds < _MOST_ROUNDS * owner.size) & is_wanted
         best, best_total = jnp.where(is_better, trial, best), jnp.where(is_better, total, best_total)
         return jnp.where(goes_on, following, best), best, best_total, rounds + 1, goes_on
 
