@@ -1,8 +1,10 @@
 """The front door: names to methods, and the calls that users make."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -27,12 +29,15 @@ from marc_jax.model.validation import checked_owner, known_name
 from marc_jax.runtime.batching import run
 from marc_jax.runtime.job import Job
 from marc_jax.runtime.kernel import Kernel
+from marc_jax.runtime.progress import in_steps, progress_bar
+from marc_jax.runtime.staged import is_staged
 
 CARRIER_METHODS: tuple[type[CarrierMethod], ...] = (Random, Greedy, Hungarian)
 POWER_METHODS: tuple[type[Kernel], ...] = (Equal, Separate, Joint)
 JOINT_METHODS: tuple[type[Kernel], ...] = (Dual, Gradient, Exhaustive)
 
 Method = Kernel | TwoStage
+Progress = bool | Callable[[int], object]
 
 
 def solve(
@@ -43,6 +48,7 @@ def solve(
     key: Any = None,
     history: bool = False,
     devices: Sequence[Any] | None = None,
+    progress: Progress = False,
 ) -> Solution:
     """Assign subcarriers and powers in every realisation of `problem`.
 
@@ -53,13 +59,18 @@ def solve(
             The first three also run under `jit` and `vmap`.
         key: for random carriers: one JAX key, or one for each realisation.
         history: whether to record the objective at each iteration.
-        devices: the devices to shard the batch over; by default JAX's default device. Not used under `jit`.
+        devices: the devices to shard the batch over; by default JAX's default device, or for a device method
+            the GPUs that hold the gains. Not used under `jit`.
+        progress: True for a bar on standard error, or a function to call with each number of newly finished
+            realisations. Not used under `jit`.
     """
     problem, chosen = checked_problem(problem), get_method(method)
     chosen.check_size(problem.sources, problem.subcarriers)
     if isinstance(chosen, TwoStage):
-        return run_two_stage(chosen.carriers, _job(chosen.power, protocol, history, devices), problem, key)
-    return run(_job(chosen, protocol, history, devices), problem)
+        with _job(chosen.power, problem, protocol, history, devices, progress) as job:
+            return run_two_stage(chosen.carriers, job, problem, key)
+    with _job(chosen, problem, protocol, history, devices, progress) as job:
+        return run(job, problem)
 
 
 def assign_carriers(
@@ -79,19 +90,21 @@ def allocate_power(
     *,
     history: bool = False,
     devices: Sequence[Any] | None = None,
+    progress: Progress = False,
 ) -> Solution:
     """Powers for a given `owner` `[..., N]`, by "equal", "separate" or "joint". Runs under `jit`."""
     problem, chosen = checked_problem(problem), _pick("power method", method, POWER_METHODS)
     owner = checked_owner(owner, problem.sources, problem.gain_rd.shape)
-    solution = run(_job(chosen, protocol, history, devices), problem, owner)
+    with _job(chosen, problem, protocol, history, devices, progress) as job:
+        solution = run(job, problem, owner)
     return dataclasses.replace(solution, power_iterations=solution.iterations)
 
 
 def upper_bound(
-    problem: Problem, protocol: str, *, devices: Sequence[Any] | None = None
+    problem: Problem, protocol: str, *, devices: Sequence[Any] | None = None, progress: Progress = False
 ) -> Float[Array, "*batch"]:
     """An objective that no allocation exceeds: the one that `dual` proves."""
-    bound = solve(problem, protocol, devices=devices).upper_bound
+    bound = solve(problem, protocol, devices=devices, progress=progress).upper_bound
     assert bound is not None
     return bound
 
@@ -167,11 +180,26 @@ def _with_options(name: str, stages: list[Any], options: Mapping[str, Any]) -> l
     return stages
 
 
-def _job(kernel: Kernel, protocol: str, history: bool, devices: Sequence[Any] | None) -> Job:
+@contextlib.contextmanager
+def _job(
+    kernel: Kernel,
+    problem: Problem,
+    protocol: str,
+    history: bool,
+    devices: Sequence[Any] | None,
+    progress: Progress,
+) -> Iterator[Job]:
     if devices is not None and not (
         isinstance(devices, Sequence)
         and devices
         and all(isinstance(device, jax.Device) for device in devices)
     ):
         raise ValueError(f"devices must be a list of JAX devices, such as jax.devices(); got {devices!r}")
-    return Job(kernel, get_protocol(protocol), bool(history), None if devices is None else tuple(devices))
+    if not isinstance(progress, bool) and not callable(progress):
+        raise ValueError(f"progress must be True, False or a function of one count, got {progress!r}")
+    job = Job(kernel, get_protocol(protocol), bool(history), None if devices is None else tuple(devices))
+    if progress is True and not is_staged(problem):
+        with progress_bar(0, math.prod(problem.batch_shape)) as advance:
+            yield dataclasses.replace(job, progress=in_steps(advance))
+    else:
+        yield dataclasses.replace(job, progress=in_steps(progress) if callable(progress) else None)

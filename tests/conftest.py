@@ -1,4 +1,5 @@
 import os
+import tempfile
 
 import jax
 import numpy as np
@@ -7,12 +8,23 @@ import pytest
 # With 64-bit types on, precision follows the inputs, so one process tests both.
 jax.config.update("jax_enable_x64", True)
 
+_COMPILATIONS = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **details: _COMPILATIONS.extend([details] * ("backend_compile" in event))
+)
+
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="run on the machine code that users get")
 
 
 def pytest_configure(config):
+    # A cache of this run's own, which its workers and their child processes share.
+    if not hasattr(config, "workerinput"):
+        cache = tempfile.TemporaryDirectory(prefix="marc-jax-tests-")
+        config.add_cleanup(cache.cleanup)
+        os.environ["XDG_CACHE_HOME"] = cache.name
+    os.environ.pop("MARC_JAX_CACHE_MIB", None)
     if config.getoption("optimised"):
         return
     # The tests' problems are small, so compiling takes far longer than solving. Unoptimised machine code
@@ -35,6 +47,13 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one with each program that XLA compiles."""
+    _COMPILATIONS.clear()
+    return _COMPILATIONS
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

@@ -122,6 +122,8 @@ def test_forward_mode_agrees_with_reverse_mode():
     np.testing.assert_allclose(np.asarray(change)[:5], expected, rtol=1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.accuracy
 def test_under_jit_and_vmap_in_float32_with_the_default_method():
     problem = jax.tree.map(np.float32, stack([case_problem(case) for case in CASES]))
     found = jax.jit(jax.vmap(jax.value_and_grad(lambda one: mj.optimal_rate(one, "ndf"))))(problem)

@@ -8,7 +8,6 @@ from pathlib import Path
 from experiments.paper.claims import claims_table
 from experiments.paper.figures import FIGURES
 from experiments.paper.measurements import Measurements
-from marc_jax.runtime.program_cache import enable_compilation_cache
 from marc_jax.sweep.plots import save_figure
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -56,5 +55,4 @@ def main(arguments: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    enable_compilation_cache()
     main(sys.argv[1:])

@@ -14,7 +14,7 @@ from marc_jax.model.owners import Assigned
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.protocols.base import Care, Mode
 from marc_jax.model.protocols.formulas import LARGEST_GAIN, either
-from marc_jax.model.scaling import Scaled
+from marc_jax.model.scaling import Budget, Scaled, is_present
 from marc_jax.numerics.primitives import over_rows, row_sum, stored
 from marc_jax.runtime.kernel import in_any_lane
 
@@ -32,11 +32,11 @@ class RelayRange(NamedTuple):
     def is_limited(self) -> Array:
         return jnp.where(jnp.isfinite(self.high), 1, self.low).max() > 0
 
-    def within_budget(self, where: Array | bool) -> "RelayRange":
+    def within_budget(self, where: Array | bool, budget: Budget) -> "RelayRange":
         """No subcarrier can have more than the relay's whole budget, N, so this excludes no allocation."""
         # A limit that is NaN excludes nothing.
         low = jnp.where(self.low > 0, self.low, 0)
-        most = jnp.maximum(low, low.size)
+        most = jnp.maximum(low, budget)
         return RelayRange(low, jnp.where(where & ~(self.high < most), most, self.high))
 
 
@@ -54,12 +54,17 @@ class Bidders(NamedTuple):
     fixed: Assigned | None
     relay_range: RelayRange | None
     least_prices: Array
+    budget: Budget
     corners: tuple[Corner, ...] | None = None
+
+    @property
+    def present(self) -> Array:
+        return is_present(self.budget, self.c)
 
     def limited(self, protocol: Protocol, relay_range: RelayRange) -> "Bidders":
         """The same bidders, with the limits on their powers that suit the protocol."""
         if protocol.is_concave:
-            return self._replace(corners=find_corners(protocol, self.a, self.b, self.c, self.w))
+            return self._replace(corners=find_corners(protocol, self.a, self.b, self.c, self.w, self.budget))
         return self._replace(relay_range=relay_range)
 
     def spread(self, per_source: Array) -> Array:
@@ -71,13 +76,15 @@ class Bidders(NamedTuple):
 
 def all_sources(problem: Scaled, allowed: Array | None, relay_range: RelayRange | None) -> Bidders:
     a, b, c, w = problem.a, problem.b, problem.c, problem.weights[:, None]
-    return Bidders(a, b, c, w, allowed, None, relay_range, _least_prices(row_sum(w * (a + b)), c))
+    return Bidders(
+        a, b, c, w, allowed, None, relay_range, _least_prices(row_sum(w * (a + b)), c), problem.budget
+    )
 
 
 def owners_only(links: Assigned, relay_range: RelayRange | None) -> Bidders:
     a, b, c, w = links.a, links.b, links.c, links.w
     least_prices = _least_prices(links.collect(w * (a + b)), c)
-    return Bidders(a[None], b[None], c, w[None], None, links, relay_range, least_prices)
+    return Bidders(a[None], b[None], c, w[None], None, links, relay_range, least_prices, links.budget)
 
 
 def _least_prices(source_gains: Array, c: Array) -> Array:
@@ -102,10 +109,10 @@ def bids(protocol: Protocol, bidders: Bidders, prices: Array) -> tuple[Mode, ...
         return cut_at_corners(modes, bidders.corners, bidders.w, bidders.spread(prices[:-1]), prices[-1])
     if bidders.relay_range is None or care is None:
         return modes
-    low, high = bidders.relay_range.within_budget(True)
+    low, high = bidders.relay_range.within_budget(True, bidders.budget)
 
     def within_limits() -> tuple[Mode, ...]:
-        most_x = bidders.spread(prices[:-1] * low.size)
+        most_x = bidders.spread(prices[:-1] * bidders.budget)
         box = Box(a, b, c, bidders.w, most_x, bidders.c, prices[-1], low, high)
         limited = modes_within(protocol, box, modes[-1])
         return tuple(either(care.here, new, old) for new, old in zip(limited, modes, strict=True))

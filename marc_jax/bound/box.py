@@ -55,9 +55,9 @@ def modes_within(protocol: Protocol, box: Box, peak: Mode) -> tuple[Mode, Mode]:
     )
     best, highest = at_low, jnp.full_like(at_low.value, -jnp.inf)
     for mode, is_covered in candidates:
-        height = jnp.where(is_covered, -jnp.inf, at_most(mode))
+        height = stored(jnp.where(is_covered, -jnp.inf, at_most(mode)))
         best, highest = either(height > highest, mode, best), jnp.maximum(highest, height)
-    doubt = _doubt(protocol, box, peak, jnp.maximum(highest, at_most(at_low)))
+    doubt = stored(_doubt(protocol, box, peak, jnp.maximum(highest, at_most(at_low))))
     return at_low._replace(slack=at_low.slack + doubt), best._replace(slack=best.slack + doubt)
 
 
@@ -117,4 +117,4 @@ def _along_edge(
     snr, tangent = snr_and_tangent(point)
     nearby = jnp.minimum(2 * point + 8 * float(jnp.finfo(point.dtype).eps) * end, end)
     last = jnp.where(snr_and_tangent(nearby)[1] <= 0, nearby, end)
-    return log1p(snr), stored(jnp.maximum(tangent * (last - point), tangent * (start - point)))
+    return stored(log1p(snr)), stored(jnp.maximum(tangent * (last - point), tangent * (start - point)))

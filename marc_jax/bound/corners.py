@@ -13,6 +13,7 @@ from marc_jax.bound.margin import at_most
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.protocols.base import Mode
 from marc_jax.model.protocols.formulas import either
+from marc_jax.model.scaling import Budget
 from marc_jax.numerics.primitives import TINY, log1p, stored
 
 #: No allocation has more than 2 budgets on a subcarrier. With more, the limit never stands in for a price.
@@ -35,9 +36,11 @@ class Corner(NamedTuple):
         return Mode(self.rate - x - y, zero, x, y, zero, zero, zero)
 
 
-def find_corners(protocol: Protocol, a: Array, b: Array, c: Array, w: Array) -> tuple[Corner, ...]:
+def find_corners(
+    protocol: Protocol, a: Array, b: Array, c: Array, w: Array, budget: Budget
+) -> tuple[Corner, ...]:
     """One for each mode: the relay silent, and the relay with as much power as is of use."""
-    most = jnp.asarray(_BUDGETS * c.size, c.dtype)
+    most = jnp.asarray(_BUDGETS * budget, c.dtype)
     powers = [(most, 0 * most)]
     if protocol.uses_relay:
         useful = jnp.minimum(protocol.relay_limit(a, b, c), 1 / TINY)

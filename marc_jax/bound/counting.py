@@ -48,7 +48,7 @@ def counting_bound(protocol: Protocol, bidders: Bidders, terms: Terms) -> tuple[
         bidders._replace(relay_range=None, corners=None),
         _admissible(terms, bidders.least_prices),
     )
-    margin, subcarriers = margin_of(terms.rent), terms.rent.size
+    margin, budget = margin_of(terms.rent), bidders.budget
     modes = jax.vmap(lambda prices: bids(protocol, bidders, jnp.append(prices, terms.relay_price)))(
         terms.prices
     )
@@ -59,9 +59,9 @@ def counting_bound(protocol: Protocol, bidders: Bidders, terms: Terms) -> tuple[
     profit = jnp.maximum(bid - terms.rent - least_fee, 0)
     if bidders.allowed is not None:
         profit = jnp.where(bidders.allowed, profit, 0)
-    earned = row_sum(profit, run=SUBCARRIER_RUN) + terms.prices * subcarriers
+    earned = row_sum(profit, run=SUBCARRIER_RUN) + terms.prices * budget
     by_source = over_rows(jnp.maximum, earned + fees * counts + margin * (earned + terms.fees * counts))
-    common = row_sum(terms.rent, run=SUBCARRIER_RUN) + terms.relay_price * subcarriers
+    common = row_sum(terms.rent, run=SUBCARRIER_RUN) + terms.relay_price * budget
     return row_sum(by_source, run=SOURCE_RUN) + common + margin * common, modes
 
 

@@ -18,7 +18,7 @@ def lagrangian_bound(protocol: Protocol, bidders: Bidders, prices: Array) -> tup
     prices = jnp.maximum(prices, bidders.least_prices)
     modes, margin = bids(protocol, bidders, prices), margin_of(prices)
     highest = highest_bid(bidders, map(at_most, modes))
-    bid_total, budget_total = row_sum(highest, run=SUBCARRIER_RUN), (prices * highest.size).sum()
+    bid_total, budget_total = row_sum(highest, run=SUBCARRIER_RUN), (prices * bidders.budget).sum()
     return bid_total + budget_total + margin * (jnp.abs(bid_total) + budget_total), modes
 
 

@@ -25,6 +25,6 @@ def at_most(mode: Mode) -> Array:
     return mode.value + mode.slack + margin_of(mode.value) / 2 * (mode.x + mode.y)
 
 
-def proves(objective: Array, bound: Array, tolerance: float) -> Array:
+def proves(objective: Array, bound: Array, tolerance: Array | float) -> Array:
     """Whether the gap is within `tolerance`, even once the change back to the user's units has rounded it."""
-    return objective >= (1 - tolerance + margin_of(bound) * FEW_ROUNDINGS) * bound
+    return objective >= (1 - (tolerance - margin_of(bound) * FEW_ROUNDINGS)) * bound

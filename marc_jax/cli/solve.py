@@ -25,10 +25,12 @@ from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import get_protocol
 from marc_jax.model.validation import check_count, known_name
 from marc_jax.runtime.devices import describe_devices, select_devices
-from marc_jax.runtime.program_cache import enable_compilation_cache
+from marc_jax.runtime.progress import progress_bar
 from marc_jax.solve import Method, get_method, solve, upper_bound
 
 _REALISATIONS = 1000
+#: A solve shows its progress once it has run this long.
+_QUIET_SECONDS = 1
 
 
 def _option(metavar: str, text: str, *names: str) -> Any:
@@ -147,7 +149,6 @@ def solve_command(
     _check_targets(file, out, plot)
 
     devices = select_devices(device)
-    enable_compilation_cache()
     details: dict[str, Any] = {"protocol": protocol, "method": chosen.name, "method_options": repr(chosen)}
     if file is None or is_random:
         details["seed"] = seed
@@ -180,7 +181,8 @@ def solve_command(
         # The bound of `joint` covers its own owners only.
         global_bound = None if isinstance(chosen, TwoStage) else solution.upper_bound
         if global_bound is None and bound:
-            global_bound = upper_bound(problem, protocol, devices=devices)
+            with progress_bar(0, total, _QUIET_SECONDS) as advance:
+                global_bound = upper_bound(problem, protocol, devices=devices, progress=advance)
 
     sizes = f"K = {problem.sources}, N = {problem.subcarriers}, {total:,} realisation{'s' * (total != 1)}"
     rows = [
@@ -219,9 +221,12 @@ def _timed_solves(
     times: int, problem: Problem, protocol: str, method: Method, key: Any, history: bool, devices: list[Any]
 ) -> tuple[Solution, list[float]]:
     seconds = []
-    for _ in range(times):
-        started = time.perf_counter()
-        solution = solve(problem, protocol, method, key=key, history=history, devices=devices)
-        jax.block_until_ready(solution)
-        seconds.append(time.perf_counter() - started)
+    with progress_bar(0, times * math.prod(problem.batch_shape), _QUIET_SECONDS) as advance:
+        for _ in range(times):
+            started = time.perf_counter()
+            solution = solve(
+                problem, protocol, method, key=key, history=history, devices=devices, progress=advance
+            )
+            jax.block_until_ready(solution)
+            seconds.append(time.perf_counter() - started)
     return solution, seconds

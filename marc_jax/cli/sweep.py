@@ -26,11 +26,9 @@ def sweep(
     progress: Annotated[bool, typer.Option(help="Show progress and the time left.")] = True,
 ) -> None:
     """Average protocols and methods over many realisations, at each point of a grid of scenarios."""
-    from marc_jax.runtime.program_cache import enable_compilation_cache
     from marc_jax.sweep.progress import Reporter
     from marc_jax.sweep.run import sweep_to_folder
 
-    enable_compilation_cache()
     reporter = Reporter(progress)
     _print_table(sweep_to_folder(config, out, chunk, workers, scheduler, device, plots, reporter))
     reporter.inform(f"results are in {out}")

@@ -40,13 +40,14 @@ class Exhaustive(Kernel):
     max_nodes: int = Joint.max_nodes
     max_assignments: int = 65536
     name: ClassVar[str] = "exhaustive"
+    numeric_options: ClassVar = ("tolerance",)
 
     def __post_init__(self) -> None:
-        self._powers()
+        Joint(self.tolerance, self.max_nodes)
         check_count("max_assignments", self.max_assignments, most=2**31 - 1)
 
     def _powers(self) -> Joint:
-        return Joint(self.tolerance, self.max_nodes)
+        return Joint(max_nodes=self.max_nodes).holding(tolerance=self.tolerance)
 
     def check_size(self, sources: int, subcarriers: int) -> None:
         if sources**subcarriers > self.max_assignments:

@@ -1,7 +1,7 @@
 """The paper's gradient method (Algorithm 1): carriers and powers together, on the relaxed problem."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from marc_jax.model.protocols import Protocol
 from marc_jax.model.scaling import Outcome, Scaled
 from marc_jax.model.validation import check_count, check_positive, known_name
 from marc_jax.numerics.projection import project_simplex
+from marc_jax.runtime.fingerprint import digest_computation
 from marc_jax.runtime.kernel import Kernel, new_history, record
 
 _BURST = 8
@@ -83,10 +84,11 @@ class Gradient(Kernel):
         patience: how many steps without a gain end the search, for DF or with an `optimizer`.
         optimizer: any optax optimiser, to choose the steps in place of the rules above; or one of the names
             "sgd", "adam", "nadam", "adabelief", "adagrad" and "rmsprop". It sees powers in units of their
-            average. Reuse one object: each new one is compiled anew.
+            average. Optimisers that compute the same share one compiled program.
     """
 
     name: ClassVar[str] = "gradient"
+    numeric_options: ClassVar = ("tolerance", "step_size")
     max_iterations: int = 5000
     tolerance: float | None = None
     step_size: float | None = None
@@ -102,6 +104,30 @@ class Gradient(Kernel):
                 object.__setattr__(self, name, float(getattr(self, name)))
         if self.optimizer is not None:
             self._optax()
+
+    def outline(self, sources: int, subcarriers: int, dtype: Any) -> Self:
+        """An optax object is known by what it computes, since each `optax.adam(0.1)` is a new one."""
+        outline = super().outline(sources, subcarriers, dtype)
+        if self.optimizer is None:
+            return outline
+        import optax
+
+        name = self.optimizer
+        if not isinstance(name, str):
+            shapes: Any = [
+                jax.ShapeDtypeStruct((rows, subcarriers), dtype) for rows in (sources, sources + 1)
+            ]
+            point = _Point(*shapes)
+            name = digest_computation(self._any_update, point, point, jax.ShapeDtypeStruct((), dtype))
+        return outline if name is None else outline.holding(optimizer=f"{name} of optax {optax.__version__}")
+
+    def _any_update(self, point: _Point, slope: _Point, value: Array) -> Any:
+        def loss(trial: _Point) -> Array:
+            return jnp.sin(trial.shares).sum() + jnp.sin(trial.powers).sum()
+
+        optimizer = self._optax()
+        memory = optimizer.init(point)
+        return memory, optimizer.update(slope, memory, point, value=value, grad=slope, value_fn=loss)
 
     def start(self, protocol: Protocol, problem: Scaled, history: bool) -> _State:
         sources, subcarriers = problem.a.shape
@@ -122,7 +148,7 @@ class Gradient(Kernel):
         elif protocol.has_kink:
             walk = _Wander(point, gradient, objective, _direction(point, gradient), objective, zero)
         else:
-            walk = _Ascent(gradient, jnp.full((), self.step_size or 1.0, dtype))
+            walk = _Ascent(gradient, jnp.full((), _given(self.step_size, 1.0), dtype))
         return _State(
             point, objective, walk, zero, no, no, new_history(history, self.max_iterations, objective)
         )
@@ -166,7 +192,7 @@ class Gradient(Kernel):
         objective, new_gradient = _evaluate(protocol, problem, point)
         # The gain that the slope promises: the real one is also small when a step overshoots the peak.
         promised = _promise(state.best, point, gradient)
-        resolution = max(self.tolerance or 1e-8, float(jnp.finfo(objective.dtype).eps))
+        resolution = jnp.maximum(_given(self.tolerance, 1e-8), float(jnp.finfo(objective.dtype).eps))
         walk = _choose(
             objective > state.objective,
             _Ascent(new_gradient, jnp.minimum(length * _LENGTHEN, 1e6)),
@@ -184,12 +210,12 @@ class Gradient(Kernel):
                 _direction(walk.point, walk.gradient),
                 walk.memory,
             )
-            length = (self.step_size or 1.0) / jnp.sqrt(iteration.astype(state.objective.dtype))
+            length = _given(self.step_size, 1.0) / jnp.sqrt(iteration.astype(state.objective.dtype))
             point = _moved(walk.point, memory, length)
         else:
             point, memory = self._optax_step(protocol, problem, walk)
         objective, gradient = _evaluate(protocol, problem, point)
-        gained = objective > walk.mark * (1 + (self.tolerance or 1e-4))
+        gained = objective > walk.mark * (1 + _given(self.tolerance, 1e-4))
         mark, marked_at = _choose(gained, (objective, iteration), (walk.mark, walk.marked_at))
         walk = _Wander(point, gradient, objective, memory, mark, marked_at)
         return point, objective, walk, iteration - marked_at >= self.patience
@@ -221,7 +247,7 @@ class Gradient(Kernel):
         optimizer = self.optimizer
         if isinstance(optimizer, str):
             optimizer = getattr(optax, known_name("optimizer", optimizer, _NAMED_OPTIMIZERS))(
-                self.step_size or 0.05
+                _given(self.step_size, 0.05)
             )
         elif self.step_size is not None:
             raise ValueError("step_size has no effect beside an optax object; set its learning rate instead")
@@ -230,6 +256,10 @@ class Gradient(Kernel):
                 f"optimizer must be an optax optimiser such as optax.adam(0.1), got {optimizer!r}"
             )
         return optax.with_extra_args_support(optimizer)
+
+
+def _given(option: Any, default: float) -> Any:
+    return default if option is None else option
 
 
 def _choose(condition: Array, yes: Any, no: Any) -> Any:

@@ -14,9 +14,11 @@ from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.scaling import objective_unit, scale
 from marc_jax.model.validation import is_traced
-from marc_jax.runtime.batching import map_blocks, on_host, run_from_host, unflatten
+from marc_jax.runtime.batching import run_from_host
+from marc_jax.runtime.blocks import joined, on_host, rows_of, unflatten
 from marc_jax.runtime.job import Job
 from marc_jax.runtime.kernel import Kernel, PowerMethod
+from marc_jax.runtime.threads import map_blocks
 
 _BLOCK_GAINS = 2**18
 
@@ -46,8 +48,9 @@ class TwoStage:
 def run_carriers(method: CarrierMethod, protocol: Protocol, problem: Problem, key: Any) -> jax.Array:
     assign = _assigner(method, protocol, problem, key, history=False)
     size = max(_BLOCK_GAINS // (problem.sources * problem.subcarriers), 1)
-    owner = map_blocks(lambda block, rows: assign(block, rows).owner, on_host(problem), size)
-    return jnp.asarray(unflatten(owner, problem.batch_shape))
+    flat = on_host(problem)
+    owners = map_blocks(lambda rows, _: assign(rows_of(flat, rows), rows).owner, len(flat.relay_budget), size)
+    return jnp.asarray(unflatten(joined(*owners), problem.batch_shape))
 
 
 def run_two_stage(carriers: CarrierMethod, job: Job, problem: Problem, key: Any) -> Solution:

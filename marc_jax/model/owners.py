@@ -8,7 +8,7 @@ from jax import Array
 
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.rates import owned, ownership
-from marc_jax.model.scaling import Scaled
+from marc_jax.model.scaling import Budget, Scaled, is_present
 from marc_jax.numerics.primitives import log1p, row_sum, stored
 
 # Up to here, masking a K × N array beats indexing, which XLA does not vectorise on the CPU.
@@ -24,6 +24,7 @@ class Assigned(NamedTuple):
     c: Array
     w: Array
     weights: Array
+    budget: Budget
 
     def spread(self, per_source: Array) -> Array:
         return _spread(per_source, self.owner)
@@ -40,7 +41,7 @@ class Assigned(NamedTuple):
     def spend_budgets(self, p: Array) -> Array:
         """`p` scaled so that each source that transmits spends exactly its budget."""
         totals = self.collect(p)
-        return p * self.spread(jnp.where(totals > 0, p.size / totals, 0))
+        return p * self.spread(jnp.where(totals > 0, self.budget / totals, 0))
 
 
 def assign(problem: Scaled, owner: Array | None = None) -> Assigned:
@@ -48,11 +49,13 @@ def assign(problem: Scaled, owner: Array | None = None) -> Assigned:
     owner = problem.owner if owner is None else owner
     assert owner is not None
     a, b = stored(owned(problem.a, owner)), stored(owned(problem.b, owner))
-    return Assigned(owner, a, b, problem.c, stored(_spread(problem.weights, owner)), problem.weights)
+    return Assigned(
+        owner, a, b, problem.c, stored(_spread(problem.weights, owner)), problem.weights, problem.budget
+    )
 
 
 def equal_powers(protocol: Protocol, links: Assigned) -> tuple[Array, Array]:
-    ones = jnp.ones_like(links.c)
+    ones = is_present(links.budget, links.c).astype(links.c.dtype)
     return links.spend_budgets(ones), ones * protocol.uses_relay
 
 

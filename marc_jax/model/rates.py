@@ -92,9 +92,12 @@ def owned(gain: Array, owner: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames="protocol")
-def allocation_rates(problem: Problem, protocol: Protocol, owner: Array, p: Array, q: Array) -> Array:
+def allocation_rates(
+    problem: Problem, protocol: Protocol, owner: Array, p: Array, q: Array, count: Any = None
+) -> Array:
+    """`count` is N, if the subcarriers are padded."""
     snr = protocol.snr_at(owned(problem.gain_sd, owner), owned(problem.gain_sr, owner), problem.gain_rd, p, q)
     # A traced owner cannot be refused, so one out of range spoils the result and shows.
     known = ((owner >= 0) & (owner < problem.sources)).all(-1, keepdims=True)
     nats = row_sum(jnp.where(ownership(owner, problem.sources), jnp.log1p(snr)[..., None, :], 0))
-    return jnp.where(known, BITS_PER_NAT / problem.subcarriers * nats, jnp.nan)
+    return jnp.where(known, BITS_PER_NAT / (problem.subcarriers if count is None else count) * nats, jnp.nan)

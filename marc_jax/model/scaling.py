@@ -19,16 +19,31 @@ from marc_jax.numerics.primitives import row_sum
 
 #: The largest gain × budget / N that the solvers take without overflow.
 MAX_SNR = {"float32": 1e15, "float64": 1e30}
+#: Every node's budget, which is the number of subcarriers without any padding.
+Budget = int | Array
 
 
 class Scaled(NamedTuple):
-    """One realisation in scaled units. `owner` is given to power methods only."""
+    """One realisation in scaled units. `owner` is given to power methods only.
+
+    `padded_from` is N, where the arrays go on beyond it with gains of 0.
+    """
 
     a: Float[Array, "K N"]
     b: Float[Array, "K N"]
     c: Float[Array, " N"]
     weights: Float[Array, " K"]
     owner: Int[Array, " N"] | None = None
+    padded_from: Float[Array, ""] | None = None
+
+    @property
+    def budget(self) -> Budget:
+        return self.c.shape[-1] if self.padded_from is None else self.padded_from
+
+
+def is_present(budget: Budget, like: Array) -> Array:
+    """False on the subcarriers, along the last axis of `like`, that are only padding."""
+    return jnp.arange(like.shape[-1], dtype=jnp.int32) < jnp.asarray(budget, jnp.int32)
 
 
 class Outcome(NamedTuple):
@@ -45,10 +60,13 @@ class Outcome(NamedTuple):
     price_steps: Int[Array, ""] | None = None
 
 
-def scale(problem: Problem, owner: Any = None) -> Scaled:
+def scale(problem: Problem, owner: Any = None, padded_from: Array | None = None) -> Scaled:
     """`problem` in scaled units, for any batch axes, in NumPy or JAX as it came."""
-    source_unit = problem.source_budget[..., None] / problem.subcarriers
-    relay_unit = problem.relay_budget[..., None] / problem.subcarriers
+    count = problem.subcarriers if padded_from is None else padded_from
+    source_unit, relay_unit = (
+        problem.source_budget[..., None] / count,
+        problem.relay_budget[..., None] / count,
+    )
     largest = problem.weights.max(-1, keepdims=True)
     return Scaled(
         problem.gain_sd * source_unit,
@@ -59,14 +77,16 @@ def scale(problem: Problem, owner: Any = None) -> Scaled:
     )
 
 
-def objective_unit(problem: Problem) -> Any:
+def objective_unit(problem: Problem, padded_from: Array | None = None) -> Any:
     """The weighted bit/s/Hz in one unit of the scaled objective."""
-    return problem.weights.max(-1) * (BITS_PER_NAT / problem.subcarriers)
+    return problem.weights.max(-1) * (
+        BITS_PER_NAT / (problem.subcarriers if padded_from is None else padded_from)
+    )
 
 
-def solvable(problem: Problem, owner: Array | None) -> tuple[Scaled, Array]:
+def solvable(problem: Problem, owner: Array | None, padded_from: Array | None) -> tuple[Scaled, Array]:
     """One realisation scaled, and whether it is valid. One that is not becomes all zeros, quick to solve."""
-    scaled = scale(problem, owner)
+    scaled = scale(problem, owner, padded_from)
     limit = MAX_SNR[scaled.a.dtype.name]
     fine = (jnp.minimum(problem.gain_sd, problem.gain_sr) >= 0) & (scaled.a <= limit) & (scaled.b <= limit)
     fine &= ((problem.source_budget >= 0) & (problem.weights >= 0) & (problem.weights < np.inf))[:, None]
@@ -77,16 +97,14 @@ def solvable(problem: Problem, owner: Array | None) -> tuple[Scaled, Array]:
     return jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), scaled), valid
 
 
-def unscale(
-    problem: Problem, protocol: Protocol, outcome: Outcome, valid: Array, fixed_owners: bool
-) -> Solution:
+def unscale(problem: Problem, protocol: Protocol, scaled: Scaled, outcome: Outcome, valid: Array) -> Solution:
     """One realisation's `Solution`. The rates are computed afresh from the powers that are returned."""
-    count = problem.subcarriers
+    count = scaled.budget
     p = outcome.p * (problem.source_budget / count)[outcome.owner]
     q = outcome.q * (problem.relay_budget / count)
-    rates = allocation_rates(problem, protocol, outcome.owner, p, q)
+    rates = allocation_rates(problem, protocol, outcome.owner, p, q, scaled.padded_from)
     objective = (problem.weights * rates).sum()
-    unit = objective_unit(problem)
+    unit = objective_unit(problem, scaled.padded_from)
     extras: dict[str, Any] = {"price_steps": outcome.price_steps}
     if outcome.history is not None:
         extras["history"] = outcome.history * unit
@@ -97,7 +115,7 @@ def unscale(
         budgets = jnp.append(problem.source_budget, problem.relay_budget)
         prices = jnp.where(budgets > 0, outcome.prices * (unit * count) / budgets, 0)
         extras["source_price"], extras["relay_price"] = unspent_and_empty_budget_prices(
-            problem, protocol, outcome.owner, p, q, prices, fixed_owners
+            problem, protocol, outcome.owner, p, q, prices, count, scaled.owner is not None
         )
     solution = Solution(
         outcome.owner,

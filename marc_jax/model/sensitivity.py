@@ -36,14 +36,23 @@ def optimum_gradient(problem: Problem, protocol: Protocol, solution: Solution) -
 
 
 def unspent_and_empty_budget_prices(
-    problem: Problem, protocol: Protocol, owner: Array, p: Array, q: Array, prices: Array, fixed_owners: bool
+    problem: Problem,
+    protocol: Protocol,
+    owner: Array,
+    p: Array,
+    q: Array,
+    prices: Array,
+    count: int | Array,
+    fixed_owners: bool,
 ) -> tuple[Array, Array]:
     """One realisation's source and relay prices, completed where the search cannot give them.
+
+    `count` is N without any padding.
 
     A budget that is not used up, or earns nothing, is worth nothing. A budget of 0 vanishes in scaled units;
     its price is what a first unit of power would earn on the best subcarrier that is open to it.
     """
-    unit = BITS_PER_NAT / problem.subcarriers
+    unit = BITS_PER_NAT / count
     c, ones = problem.gain_rd, jnp.ones_like(q)
     a, b, weight = (owned(x, owner) for x in (problem.gain_sd, problem.gain_sr, problem.weights[:, None]))
     snr = protocol.snr_at(a, b, c, p, q)

@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -17,6 +17,36 @@ MAX_SUBCARRIERS = 65536
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is abstract, as under `jit`, `vmap` or `grad`, so that its values cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_off_host(array: Any) -> bool:
+    """Whether a concrete array is on a device other than the first CPU, whose memory NumPy can share."""
+    return isinstance(array, jax.Array) and any(d.platform != "cpu" or d.id for d in array.devices())
+
+
+def _holds_everywhere(condition: Callable[..., Any], array: Any, *others: Any) -> bool:
+    """Checked where the array is, so that a device sends back one flag."""
+    if not is_off_host(array):
+        return bool(condition(np.asarray(array), *others))
+    with jax.core.eval_context():
+        return bool(
+            jax.device_get(jax.jit(condition, static_argnums=range(1, 1 + len(others)))(array, *others))
+        )
+
+
+def _is_non_negative(values: Any) -> Any:
+    # NumPy's extremes keep a NaN and need no temporary array. A device's may lose it.
+    if isinstance(values, np.ndarray):
+        return values.min() >= 0 and values.max() < np.inf
+    return ((values >= 0) & jnp.isfinite(values)).all()
+
+
+def _is_index(owner: Any, sources: int) -> Any:
+    return (owner >= 0) & (owner < sources) & (owner == owner.round())
+
+
+def _all_are_indices(owner: Any, sources: int) -> Any:
+    return _is_index(owner, sources).all()
 
 
 def known_name(argument: str, name: object, choices: Iterable[str]) -> str:
@@ -79,11 +109,9 @@ def first_entry(name: str, where: np.ndarray) -> str:
 
 def check_non_negative(name: str, array: Any) -> None:
     """Refuse NaN, infinite and negative entries. Traced arrays pass: solvers flag those realisations."""
-    if is_traced(array) or array.size == 0:
+    if is_traced(array) or array.size == 0 or _holds_everywhere(_is_non_negative, array):
         return
     values = np.asarray(array)
-    if values.min() >= 0 and values.max() < np.inf:
-        return
     if np.isnan(values).any():
         raise ValueError(f"{first_entry(name, np.isnan(values))} is NaN")
     if (values < 0).any():
@@ -110,9 +138,12 @@ def checked_owner(owner: Any, sources: int, shape: tuple[int, ...]) -> Any:
     if owner.shape[-1:] != shape[-1:]:
         raise ValueError(f"owner has shape {owner.shape}; expected [..., N], here {shape}")
     if not is_traced(owner):
-        owner = np.asarray(owner)
-        wrong = ~((owner >= 0) & (owner < sources) & (owner == np.floor(owner)))
-        if wrong.any():
+        owner = owner if is_off_host(owner) else np.asarray(owner)
+        # On a device, K would be cut to a narrow integer's range.
+        owner = owner.astype(np.int32) if owner.dtype.kind in "iu" and owner.dtype.itemsize < 4 else owner
+        if not _holds_everywhere(_all_are_indices, owner, sources):
+            owner = np.asarray(owner)
+            wrong = ~_is_index(owner, sources)
             raise ValueError(
                 f"{first_entry('owner', wrong)} is {owner[wrong][0]}, out of range: "
                 f"an owner is a whole number from 0 to {sources - 1}"

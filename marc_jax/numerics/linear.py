@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from marc_jax.numerics.primitives import TINY, stored, sum_of
@@ -27,8 +28,8 @@ def solve_definite(matrix: Array, column: Array, signs: Array | None = None) -> 
     filler = -(size + extra + 1) % _VECTOR if size > _VECTOR else 0
     square = jnp.pad(matrix * scale, ((0, 0), (0, extra + filler)))
     rows = jnp.pad(jnp.concatenate([square, column[:, None]], 1) * row_scale[:, None], ((0, extra), (0, 0)))
-    passes = jnp.int32(len(rows) // group)
-    rows = jax.lax.fori_loop(jnp.int32(0), passes, lambda i, rows: _eliminate(rows, i * group, group), rows)
+    passes = np.int32(len(rows) // group)
+    rows = jax.lax.fori_loop(np.int32(0), passes, lambda i, rows: _eliminate(rows, i * group, group), rows)
     return rows[:size, -1] * scale
 
 

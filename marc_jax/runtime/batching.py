@@ -1,101 +1,97 @@
-"""Cuts any batch into blocks, feeds them to the devices, and joins the results."""
+"""Solves a batch of any shape block by block, where its arrays are."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.scaling import MAX_SNR
-from marc_jax.model.validation import first_entry, is_traced
-from marc_jax.runtime.devices import default_device, enable_x64, setting, usable_cores
-from marc_jax.runtime.job import Job, make_room_to_compile, padded
+from marc_jax.model.validation import first_entry, is_off_host
+from marc_jax.runtime import blocks
+from marc_jax.runtime.devices import usable_cores
+from marc_jax.runtime.job import Job, working_dtype
+from marc_jax.runtime.lanes import Shared
+from marc_jax.runtime.program import Layout, Program, program_for
+from marc_jax.runtime.staged import is_staged, run_staged
+from marc_jax.runtime.threads import map_blocks
+from marc_jax.runtime.tiling import Tile
 
-#: Solves the realisations in a slice of the flattened batch, given as NumPy arrays.
-BlockSolver = Callable[[Problem, slice], Any]
-
-
-def flatten(tree: Any, batch_shape: tuple[int, ...]) -> Any:
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(math.prod(batch_shape), *leaf.shape[len(batch_shape) :]), tree
-    )
-
-
-def unflatten(tree: Any, batch_shape: tuple[int, ...]) -> Any:
-    return jax.tree.map(lambda leaf: leaf.reshape((*batch_shape, *leaf.shape[1:])), tree)
+#: Does one block: any host work on its rows, and the device's part through the function that takes owners.
+HostStages = Callable[[Problem, slice, Callable[[Any], Solution]], Solution]
 
 
-def on_host(problem: Problem) -> Problem:
-    """`problem` as NumPy arrays with one batch axis. Arrays on the CPU are not copied."""
-    return flatten(jax.tree.map(np.asarray, problem), problem.batch_shape)
+class _Plan(NamedTuple):
+    """A program, and how many realisations to give it at a time."""
+
+    program: Program
+    shared: Shared
+    size: int
 
 
 def run(job: Job, problem: Problem, owner: Any = None) -> Solution:
     """Solve a batch of any shape with a device method."""
-    if is_traced((problem, owner)) or _is_staging():
-        return _run_traced(job, problem, owner)
-    owners = None if owner is None else flatten(np.asarray(owner), problem.batch_shape)
+    if is_staged((problem, owner)):
+        return run_staged(job, problem, owner)
+    gains = problem.gain_sd
+    if is_off_host(gains) and gains.size:
+        try:
+            # Outside `grad`'s context, which would make JAX compile the same programs again.
+            with jax.core.eval_context():
+                return _run_beside_the_gains(job, problem, owner)
+        except jax.errors.JaxRuntimeError as error:
+            # From the host, the device holds only a block at a time.
+            if not _is_out_of_memory(error):
+                raise
+    owners = None if owner is None else blocks.flatten(np.asarray(owner), problem.batch_shape)
     return run_from_host(
         job, problem, lambda block, rows, solve: solve(None if owners is None else owners[rows])
     )
 
 
-def _is_staging() -> bool:
-    """Whether an enclosing `jit` is being traced: a problem that it closes over looks concrete."""
-    return is_traced(jax.lax.convert_element_type(np.zeros((), np.int8), np.int16))
+def _run_beside_the_gains(job: Job, problem: Problem, owner: Any) -> Solution:
+    """Unless the caller chose devices, the solution is placed like the gains, for use with them."""
+    gains = problem.gain_sd
+    if job.devices is not None or not gains.committed:
+        return _run_on_device(job, problem, owner)
+    devices = tuple(sorted(gains.devices(), key=lambda device: device.id))
+    solution = _run_on_device(dataclasses.replace(job, devices=devices), problem, owner)
+    if not isinstance(gains.sharding, NamedSharding):
+        return solution
+    by_batch = PartitionSpec(*tuple(gains.sharding.spec)[: len(problem.batch_shape)])
+    return jax.device_put(solution, NamedSharding(gains.sharding.mesh, by_batch))
 
 
-@jax.custom_jvp
-def _not_differentiable(problem: Problem) -> Problem:
-    return problem
+def _run_on_device(job: Job, problem: Problem, owner: Any) -> Solution:
+    plan, home = _plan(job, problem, _first_tile(job, problem)), job.chosen_devices[0]
+    layout, inputs = plan.program.layout, blocks.gathered((problem, owner), home)
+
+    def solve_rows(rows: slice, report: Callable[[int], None]) -> Solution:
+        start = jax.device_put(np.int32(rows.start), home)
+        block = blocks.cut_on_device(*inputs, start, layout.rows, layout.subcarriers)
+        return blocks.gathered(plan.program.run(block, rows.stop - rows.start, plan.shared, report), home)
+
+    parts = map_blocks(solve_rows, math.prod(problem.batch_shape), plan.size, job.progress)
+    solution = blocks.join_on_device(parts, plan.size, problem.batch_shape, problem.subcarriers)
+    if jax.device_get(jnp.isnan(solution.objective).any()):
+        _check_range(jax.device_get(solution.objective))
+    return solution
 
 
-@_not_differentiable.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "a solver cannot be differentiated. Use optimal_rate, which has first derivatives only, "
-        "or pass jax.lax.stop_gradient(problem)."
-    )
-
-
-def _run_traced(job: Job, problem: Problem, owner: Any) -> Solution:
-    """The whole batch as one program, block after block."""
-    make_room_to_compile()
-    shape, count = problem.batch_shape, math.prod(problem.batch_shape)
-    lanes, block = job.tile(problem)
-    blocks = max(-(-count // block), 1)
-    block = max(-(-count // blocks), 1)
-    inputs = flatten((_not_differentiable(jax.tree.map(jnp.asarray, problem)), owner), shape)
-    inputs = jax.tree.map(lambda leaf: padded(jnp, leaf, blocks * block), inputs)
-    stacked = unflatten((*inputs, np.arange(blocks * block) >= count), (blocks, block))
-    solved = jax.lax.map(lambda one: job.block_function(min(lanes, block))(*one), stacked)
-    return unflatten(jax.tree.map(lambda leaf: leaf[:count], flatten(solved, (blocks, block))), shape)
-
-
-def run_from_host(
-    job: Job, problem: Problem, stages: Callable[[Problem, slice, Callable[[Any], Solution]], Solution]
-) -> Solution:
-    """Solve a concrete batch block by block, halving the tile if the device runs out of memory.
-
-    `stages(block, rows, solve)` does one block: any host work, then `solve(owner)` for the device's part.
-    """
-    flat = on_host(problem)
-    count, shards = len(flat.relay_budget), len(job.devices) if job.devices else 1
-    tile = job.tile(problem).fitted(-(-count // shards))
-    cores = usable_cores() if shards == 1 and job.first_device.platform == "cpu" else 1
-
-    def solve_rows(block: Problem, rows: slice) -> Solution:
-        return stages(block, rows, functools.partial(job.solve, tile, block))
-
+def run_from_host(job: Job, problem: Problem, stages: HostStages) -> Solution:
+    """Solve a concrete batch through NumPy arrays, halving the tile if the device runs out of memory."""
+    flat, tile = blocks.on_host(problem), _first_tile(job, problem)
     while True:
         try:
-            size = tile.share(count, cores) if cores > 1 else tile.block * shards
-            solution = unflatten(map_blocks(solve_rows, flat, size), problem.batch_shape)
+            plan = _plan(job, problem, tile)
+            solve_rows = functools.partial(_solve_host_rows, plan, flat, stages)
+            parts = map_blocks(solve_rows, len(flat.relay_budget), plan.size, job.progress)
             break
         except jax.errors.JaxRuntimeError as error:
             if not _is_out_of_memory(error):
@@ -106,7 +102,8 @@ def run_from_host(
                     f"{problem.subcarriers}. Use float32, free the device's memory, or solve on the CPU."
                 ) from error
             tile = tile.halved()
-    _check_range(solution)
+    solution = blocks.unflatten(jax.tree.map(blocks.joined, *parts), problem.batch_shape)
+    _check_range(solution.objective)
     try:
         return jax.device_put(solution, job.devices[0] if job.devices else None)
     except jax.errors.JaxRuntimeError as error:
@@ -115,57 +112,44 @@ def run_from_host(
         return solution
 
 
+def _solve_host_rows(
+    plan: _Plan, flat: Problem, stages: HostStages, rows: slice, report: Callable[[int], None]
+) -> Solution:
+    block, count, layout = blocks.rows_of(flat, rows), rows.stop - rows.start, plan.program.layout
+
+    def solve(owner: Any) -> Solution:
+        inputs = blocks.padded(block, owner, layout.rows, layout.subcarriers)
+        solution = plan.program.run(inputs, count, plan.shared, report)
+        return blocks.trimmed(jax.tree.map(np.asarray, solution), count, flat.subcarriers)
+
+    return stages(block, rows, solve)
+
+
+def _first_tile(job: Job, problem: Problem) -> Tile:
+    each = -(-math.prod(problem.batch_shape) // len(job.chosen_devices))
+    shared_size = job.kernel.shared_size(problem.sources, problem.subcarriers)
+    return job.tile(problem, shared_size or problem.subcarriers).fitted(each)
+
+
+def _plan(job: Job, problem: Problem, tile: Tile) -> _Plan:
+    devices, shared_size = job.chosen_devices, job.kernel.shared_size(problem.sources, problem.subcarriers)
+    subcarriers, is_padded = shared_size or problem.subcarriers, shared_size is not None
+    layout = Layout(tile.block, problem.sources, subcarriers, working_dtype(problem), is_padded, devices)
+    cores = usable_cores() if len(devices) == 1 and devices[0].platform == "cpu" else 1
+    size = tile.share(math.prod(problem.batch_shape), cores) if cores > 1 else layout.rows
+    return _Plan(program_for(job.stages(problem, tile.lanes), layout), job.shared(problem, is_padded), size)
+
+
 def _is_out_of_memory(error: Exception) -> bool:
     return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
 
 
-def _check_range(solution: Solution) -> None:
+def _check_range(objective: np.ndarray) -> None:
     # The inputs were checked, so only their products can have made a realisation invalid.
-    spoilt = np.isnan(solution.objective)
+    spoilt = np.isnan(objective)
     if spoilt.any():
-        dtype = solution.objective.dtype.name
+        dtype = objective.dtype.name
         raise ValueError(
             f"{first_entry('problem', spoilt)}: gain × budget / N is above {MAX_SNR[dtype]:g}, the limit in "
             f"{dtype}. Are the gains divided by the noise power, and the budgets in the same unit as it?"
         )
-
-
-def map_blocks(solve_rows: BlockSolver, flat: Problem, size: int) -> Any:
-    """`solve_rows` over blocks of at most `size` realisations, joined along the batch axis.
-
-    Blocks run in threads: XLA leaves CPU cores idle on arrays this small, and one block's host work
-    overlaps another's device work.
-    """
-    count = len(flat.relay_budget)
-    starts = range(0, max(count, 1), size)
-    # These settings are per thread when set with a `with` block.
-    wide, device = setting("jax_enable_x64"), setting("jax_default_device")
-    dtype = jax.dtypes.canonicalize_dtype(flat.gain_sd.dtype)
-
-    def solve_from(start: int) -> Any:
-        rows = slice(start, start + size)
-        # Outside `grad`'s context, which would make JAX compile the same program again.
-        with (
-            jax.core.eval_context(),
-            enable_x64(wide),
-            jax.default_device(device),
-            np.errstate(over="ignore"),
-        ):
-            return solve_rows(jax.tree.map(lambda leaf: leaf[rows].astype(dtype, copy=False), flat), rows)
-
-    if len(starts) == 1:
-        return solve_from(0)
-    threads = max(usable_cores(), 2) if default_device().platform == "cpu" else 2
-    pool = ThreadPoolExecutor(min(threads, len(starts)))
-    try:
-        return jax.tree.map(_joined, *pool.map(solve_from, starts))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _joined(*parts: np.ndarray) -> np.ndarray:
-    """Concatenate. Histories from the host differ in length, and are padded with their last value."""
-    if parts[0].ndim == 2 and len({part.shape[1] for part in parts}) > 1:
-        longest = max(part.shape[1] for part in parts)
-        parts = tuple(np.pad(part, ((0, 0), (0, longest - part.shape[1])), "edge") for part in parts)
-    return np.concatenate(parts)

@@ -1,10 +1,11 @@
 """Keeps a process that compiles many programs from crashing.
 
-On the CPU every kernel takes memory mappings of its own, over a thousand for `dual`, and JAX keeps them all.
-Linux allows 65,530 by default, and XLA aborts when they run out: after some fifty sizes and protocols.
+On the CPU every kernel takes memory mappings of its own, over a thousand for `dual`, and Linux allows
+65,530 by default. XLA aborts when they run out.
 """
 
 import gc
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -20,7 +21,14 @@ def is_crowded() -> bool:
         return False
 
 
-def release_compiled_code() -> None:
-    """Anything still in use, the caller's own functions too, is compiled again when next called."""
-    jax.clear_caches()
-    gc.collect()
+def make_room(forget_own_programs: Callable[[], None]) -> None:
+    """Our own programs go first, as they load again from disk.
+
+    JAX's caches, with the caller's functions, go only if those fill the space: a solver inside a caller's
+    `jit` is part of the caller's program.
+    """
+    for release in (forget_own_programs, jax.clear_caches):
+        if not is_crowded():
+            return
+        release()
+        gc.collect()

@@ -2,7 +2,7 @@
 
 import importlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -19,6 +19,14 @@ def enable_x64(enabled: bool) -> Any:
     """A context that sets it for this thread alone. JAX before 0.8 keeps it among its experiments."""
     module = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
     return module.enable_x64(enabled)
+
+
+def sharding_of(device: Any) -> Any:
+    """Newer releases of JAX have a function in place of the class."""
+    function = "make_single_device_sharding"
+    return getattr(jax.sharding, function if hasattr(jax.sharding, function) else "SingleDeviceSharding")(
+        device
+    )
 
 
 def select_devices(choice: str = "auto") -> list[Any]:
@@ -45,12 +53,6 @@ def describe_devices(devices: Sequence[Any]) -> str:
     first = devices[0]
     name = "cpu" if first.platform == "cpu" else f"{first.platform} ({first.device_kind})"
     return name if len(devices) == 1 else f"{len(devices)} x {name}"
-
-
-def compiled_for(device: Any, function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit`, with the widest vectors that a CPU has. By default XLA stops at 256 bits."""
-    wide = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else None
-    return jax.jit(function, compiler_options=wide, **options)
 
 
 def usable_cores() -> int:

@@ -1,7 +1,8 @@
 """The contract between a device method, written for one scaled realisation, and the code that batches it."""
 
 import abc
-from typing import Any, ClassVar
+import copy
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,26 @@ class Kernel(abc.ABC):
     """
 
     name: ClassVar[str]
+    #: Positive options that the program takes as arrays, so that another value needs no compilation.
+    numeric_options: ClassVar[tuple[str, ...]] = ()
+
+    def numbers(self) -> dict[str, float]:
+        values = {name: getattr(self, name) for name in self.numeric_options}
+        return {name: float(value) for name, value in values.items() if value is not None}
+
+    def holding(self, **values: Any) -> Self:
+        """A copy with other options, unchecked, since they may be traced."""
+        other = copy.copy(self)
+        vars(other).update(values)
+        return other
+
+    def outline(self, sources: int, subcarriers: int, dtype: Any) -> Self:
+        """A copy that equals another kernel's if they trace to the same program at this size."""
+        return self.holding(**dict.fromkeys(self.numbers(), "data"))
+
+    def shared_size(self, sources: int, subcarriers: int) -> int | None:
+        """The N to pad to, so that nearby sizes share a program. The kernel then heeds `Scaled.budget`."""
+        return None
 
     def lane_values(self, sources: int, subcarriers: int) -> int:
         """How many numbers one realisation's working arrays hold, which sets the tile size."""

@@ -1,7 +1,7 @@
 """Runs a kernel over a block of realisations on one device, a few lanes at a time."""
 
-import functools
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,47 +9,104 @@ from jax import Array
 
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import Protocol
-from marc_jax.model.scaling import solvable, unscale
+from marc_jax.model.scaling import Scaled, solvable, unscale
 from marc_jax.runtime.kernel import LANE_AXIS, Kernel
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "protocol", "history", "lanes"))
-def solve_block(
-    problem: Problem,
-    owner: Array | None,
-    is_padding: Array,
-    *,
-    kernel: Kernel,
-    protocol: Protocol,
-    history: bool,
-    lanes: int,
-) -> Solution:
-    """Solve a problem with one batch axis.
+class Shared(NamedTuple):
+    """What all realisations have in common: the kernel's numbers, and N if the subcarriers are padded."""
 
-    Each round hands the lanes to the first realisations that are not done. So the working set stays in
-    cache, and a hard realisation holds one lane while easy ones pass through the others.
-    """
-    scaled, valid = jax.vmap(solvable)(problem, owner)
-    state = jax.vmap(lambda one: kernel.start(protocol, one, history))(scaled)
-    advance = jax.vmap(functools.partial(kernel.advance, protocol), axis_name=LANE_AXIS)
+    numbers: dict[str, Any]
+    padded_from: Any
 
-    def waiting(state: Any) -> Array:
-        return ~(state.done | is_padding)
 
-    def next_round(state: Any) -> Any:
-        if is_padding.size == 1:
-            return advance(scaled, state)
-        rank = jnp.cumsum(waiting(state), dtype=jnp.int32)
-        # Spare lanes repeat the last waiting realisation, and write the same result again.
-        wanted = jnp.minimum(jnp.arange(1, lanes + 1, dtype=jnp.int32), rank[-1])
-        rows = jnp.searchsorted(rank, wanted, method="compare_all" if lanes <= 256 else "scan")
-        chosen = jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), (scaled, state))
-        return jax.tree.map(
-            lambda leaf, new: leaf.at[rows].set(new, mode="promise_in_bounds"), state, advance(*chosen)
+class Scaling(NamedTuple):
+    """A block in scaled units, and which of its realisations are valid."""
+
+    scaled: Scaled
+    valid: Array
+
+
+class Queue(NamedTuple):
+    """The kernel's state in every row, and the row that last had a lane, as `[1]`."""
+
+    state: Any
+    last_row: Array
+
+    def waiting(self, is_padding: Array) -> Array:
+        return ~(self.state.done | is_padding)
+
+
+@dataclasses.dataclass(frozen=True)
+class Stages:
+    """A kernel's three stages, on problems with one batch axis. Equal objects trace to the same programs."""
+
+    kernel: Kernel = dataclasses.field(compare=False, repr=False)
+    outline: Kernel
+    protocol: Protocol
+    history: bool
+    lanes: int
+
+    def start(self, problem: Problem, owner: Array | None, shared: Shared) -> tuple[Scaling, Queue]:
+        kernel = self.kernel.holding(**shared.numbers)
+
+        def start_one(problem: Problem, owner: Array | None) -> tuple[Scaling, Any]:
+            scaled, valid = solvable(problem, owner, shared.padded_from)
+            state = kernel.start(self.protocol, scaled._replace(padded_from=shared.padded_from), self.history)
+            return Scaling(scaled, valid), state
+
+        scaling, state = jax.vmap(start_one)(problem, owner)
+        return scaling, Queue(state, jnp.full(1, -1, jnp.int32))
+
+    def advance(self, scaled: Scaled, queue: Queue, is_padding: Array, shared: Shared, rounds: Any) -> Queue:
+        """`queue` once all are done, or after `rounds` rounds unless that is None.
+
+        The realisations that are not done take turns at the lanes, which keeps the working set in cache.
+        Lanes wait for the slowest, and this way those that run together have come equally far.
+        """
+        kernel = self.kernel.holding(**shared.numbers)
+        advance = jax.vmap(
+            lambda one, state: kernel.advance(
+                self.protocol, one._replace(padded_from=shared.padded_from), state
+            ),
+            axis_name=LANE_AXIS,
         )
 
-    state = jax.lax.while_loop(lambda state: waiting(state).any(), next_round, state)
-    outcome = jax.vmap(functools.partial(kernel.finish, protocol))(scaled, state)
-    return jax.vmap(lambda *one: unscale(one[0], protocol, one[1], one[2], owner is not None))(
-        problem, outcome, valid
-    )
+        def next_round(queue: Queue) -> Queue:
+            if is_padding.size == 1:
+                return queue._replace(state=advance(scaled, queue.state))
+            rows = _next_rows(queue.waiting(is_padding), queue.last_row[0], self.lanes)
+            chosen = jax.tree.map(
+                lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), (scaled, queue.state)
+            )
+            state = jax.tree.map(
+                lambda leaf, new: leaf.at[rows].set(new, mode="promise_in_bounds"),
+                queue.state,
+                advance(*chosen),
+            )
+            return Queue(state, rows[-1:])
+
+        def goes_on(carry: tuple[Queue, Array]) -> Array:
+            return carry[0].waiting(is_padding).any() & (rounds is None or carry[1] < rounds)
+
+        first = queue, jnp.int32(0)
+        return jax.lax.while_loop(goes_on, lambda carry: (next_round(carry[0]), carry[1] + 1), first)[0]
+
+    def finish(self, problem: Problem, scaling: Scaling, queue: Queue, shared: Shared) -> Solution:
+        kernel = self.kernel.holding(**shared.numbers)
+
+        def finish_one(problem: Problem, scaling: Scaling, state: Any) -> Solution:
+            scaled = scaling.scaled._replace(padded_from=shared.padded_from)
+            outcome = kernel.finish(self.protocol, scaled, state)
+            return unscale(problem, self.protocol, scaled, outcome, scaling.valid)
+
+        return jax.vmap(finish_one)(problem, scaling, queue.state)
+
+
+def _next_rows(is_waiting: Array, last_row: Array, lanes: int) -> Array:
+    """The waiting rows that follow `last_row`, going round. Spare lanes repeat some, to the same end."""
+    rank = jnp.cumsum(is_waiting, dtype=jnp.int32)
+    passed = jnp.where(last_row < 0, 0, rank[last_row])
+    wanted = (passed + jnp.arange(lanes, dtype=jnp.int32)) % rank[-1] + 1
+    rows = jnp.searchsorted(rank, wanted, method="compare_all" if lanes <= 256 else "scan")
+    return rows.astype(jnp.int32)

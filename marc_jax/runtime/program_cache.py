@@ -1,92 +1,122 @@
-"""Keeps programs on disk for the command line and its workers.
+"""Keeps compiled programs on disk, under a name that covers everything they depend on.
 
-JAX's own cache saves compiling but not tracing, which takes seconds for `dual`. So the traced program is
-stored too, under a name that covers everything it depends on, this package's source included.
+JAX's own cache would need global settings, and saves compiling but not tracing. Trouble with the disk never
+fails a solve: it only costs a compilation.
 """
 
 import contextlib
-import functools
 import hashlib
+import math
 import os
-from collections.abc import Callable
+import pickle
+import re
+import secrets
+import zlib
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.export
+from jax.experimental import serialize_executable
 
-from marc_jax.model.problem import Solution
-from marc_jax.runtime.devices import compiled_for, setting
+from marc_jax.runtime.devices import setting
+from marc_jax.runtime.fingerprint import surroundings
 
-_folder: Path | None = None
-
-
-def enable_compilation_cache() -> None:
-    """Use JAX_COMPILATION_CACHE_DIR, or else the user's cache folder. Without one, runs are only slower."""
-    global _folder
-    if not setting("jax_enable_compilation_cache"):
-        return
-    try:
-        default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "marc-jax"
-        folder = setting("jax_compilation_cache_dir") or str(default)
-        if "://" in folder:
-            return
-        (Path(folder) / "programs").mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
-        _folder = Path(folder) / "programs"
+_LIMIT_VARIABLE, _DEFAULT_MIB = "MARC_JAX_CACHE_MIB", 512
+#: Only files with such names are ever deleted: entries, and those that a killed writer left unfinished.
+_OWN_FILE = re.compile(r"[0-9a-f]{64}(\.[0-9a-f]{8})?")
 
 
-def cached(
-    function: Callable[..., Solution], description: str, inputs: Any, device: Any
-) -> Callable[..., Solution]:
-    """`function`, for arguments like `inputs`, through the cache if it is on.
+def stored_or_compiled(
+    description: str | None, devices: Sequence[Any], compile_all: Callable[[bool], list[Any]]
+) -> list[Any]:
+    """`description` must tell apart all programs that differ. With None, nothing is stored.
 
-    `description` must tell apart all functions that differ.
+    `compile_all` is told whether its programs will be.
     """
-    # An address stands for an object, such as an optimiser, that its text does not describe.
-    if _folder is None or " at 0x" in description:
-        return compiled_for(device, function)
-    platform = "cpu" if device.platform == "cpu" else jax.export.default_export_platform()
-    leaves, structure = jax.tree.flatten(inputs)
-    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-    name = (
-        f"{description} {shapes} {platform} {jax.__version__} {setting('jax_enable_x64')} {_source_digest()}"
-    )
-    path = _folder / hashlib.sha256(name.encode()).hexdigest()
-
-    def fields(*leaves: Any) -> dict[str, Any]:
-        solution = function(*jax.tree.unflatten(structure, leaves))
-        return {field: value for field, value in vars(solution).items() if value is not None}
-
-    program = _read(path)
-    if program is None:
-        program = bytes(jax.export.export(jax.jit(fields), platforms=[platform])(*shapes).serialize())
-        _write(path, program)
-    call = compiled_for(device, jax.export.deserialize(bytearray(program)).call)
-    return lambda *inputs: Solution(**call(*jax.tree.leaves(inputs)))
+    is_on = _limit_in_bytes() > 0 and setting("jax_enable_compilation_cache")
+    folder = _folder() if is_on and description is not None else None
+    if folder is None:
+        return compile_all(False)
+    path = folder / hashlib.sha256(f"{description} {surroundings(devices)}".encode()).hexdigest()
+    programs = _load(path, devices)
+    if programs is None:
+        programs = compile_all(True)
+        _store(path, programs)
+    return programs
 
 
-@functools.cache
-def _source_digest() -> str:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+def _limit_in_bytes() -> float:
+    text = os.environ.get(_LIMIT_VARIABLE, "").strip()
+    with contextlib.suppress(ValueError):
+        if 0 <= (mib := float(text or _DEFAULT_MIB)) < math.inf:
+            return mib * 2**20
+    raise ValueError(f"{_LIMIT_VARIABLE} is {text!r}; expected a size in MiB, or 0 to turn the cache off")
 
 
-def _read(path: Path) -> bytes | None:
-    """The stored program, unless it is missing or fails its checksum."""
+def _folder() -> Path | None:
+    chosen, home = setting("jax_compilation_cache_dir"), os.environ.get("XDG_CACHE_HOME", "")
     try:
-        stored = path.read_bytes()
-    except OSError:
+        if chosen and "://" not in chosen:
+            folder = Path(chosen) / "programs"
+        else:
+            folder = (Path(home) if os.path.isabs(home) else Path.home() / ".cache") / "marc-jax" / "programs"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
         return None
-    checksum, program = stored[:32], stored[32:]
-    return program if hashlib.sha256(program).digest() == checksum else None
+    return folder
 
 
-def _write(path: Path, program: bytes) -> None:
-    # No rename is needed: a reader that meets half a file sees the checksum fail.
+def _checksum(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _load(path: Path, devices: Sequence[Any]) -> list[Any] | None:
+    """None unless the entry is whole and this user's own, since loading it runs its code."""
+    try:
+        with path.open("rb") as file:
+            if hasattr(os, "getuid") and os.fstat(file.fileno()).st_uid != os.getuid():
+                return None
+            checksum, content = file.read(32), file.read()
+        if checksum != _checksum(path, content):
+            return None
+        programs = [
+            serialize_executable.deserialize_and_load(code, takes, gives, devices[0].client, list(devices))
+            for code, takes, gives in pickle.loads(zlib.decompress(content))
+        ]
+    except Exception:
+        return None
     with contextlib.suppress(OSError):
-        path.write_bytes(hashlib.sha256(program).digest() + program)
+        os.utime(path)
+    return programs
+
+
+def _store(path: Path, programs: list[Any]) -> None:
+    temporary = path.with_suffix(f".{secrets.token_hex(4)}")
+    # Besides a full disk, a backend may be unable to serialise, and so is a program with a callback.
+    with contextlib.suppress(Exception):
+        try:
+            content = zlib.compress(pickle.dumps(list(map(serialize_executable.serialize, programs))), 1)
+            temporary.touch(mode=0o600, exist_ok=False)
+            temporary.write_bytes(_checksum(path, content) + content)
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+            _prune(path.parent)
+
+
+def _prune(folder: Path) -> None:
+    """Keep the entries that fit, the most recently used first."""
+    entries = []
+    for path in folder.iterdir():
+        # Another process may be pruning too.
+        with contextlib.suppress(OSError):
+            if _OWN_FILE.fullmatch(path.name):
+                status = path.stat()
+                entries.append((status.st_mtime_ns, status.st_size, path))
+    room = _limit_in_bytes()
+    for _, size, path in sorted(entries, reverse=True):
+        if size <= room:
+            room -= size
+        else:
+            with contextlib.suppress(OSError):
+                path.unlink()

@@ -1,7 +1,7 @@
 """Branch and bound: solves one node after another until the best allocation meets the bound."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,11 +12,12 @@ from marc_jax.bound.margin import FEW_ROUNDINGS, margin_of, proves
 from marc_jax.bound.tree import Tree, add_node, new_tree, next_node, restrictions
 from marc_jax.model.owners import assign, equal_powers
 from marc_jax.model.protocols import Protocol
-from marc_jax.model.scaling import Outcome, Scaled
+from marc_jax.model.scaling import Budget, Outcome, Scaled
 from marc_jax.model.validation import check_count, check_positive
 from marc_jax.numerics.primitives import first_maximum
 from marc_jax.runtime.kernel import Kernel, new_history, record
-from marc_jax.search.effort import Effort, plan_effort
+from marc_jax.runtime.tiling import round_up_size
+from marc_jax.search.effort import Effort, can_afford_counting, plan_effort
 from marc_jax.search.guess import first_prices
 from marc_jax.search.node import Allocation, Node, solve_node
 from marc_jax.search.recovery import Powers, marginal_prices
@@ -54,6 +55,7 @@ class BranchAndBound(Kernel):
 
     tolerance: float = 5e-5
     max_nodes: int = 128
+    numeric_options: ClassVar = ("tolerance",)
 
     def __post_init__(self) -> None:
         check_positive("tolerance", self.tolerance)
@@ -61,15 +63,23 @@ class BranchAndBound(Kernel):
             raise ValueError(f"tolerance is a share of the bound and must be below 1, got {self.tolerance}")
         check_count("max_nodes", self.max_nodes, most=10**5)
 
+    def shared_size(self, sources: int, subcarriers: int) -> int | None:
+        size = round_up_size(subcarriers)
+        affordable = (can_afford_counting(sources, n, self.max_nodes) for n in (subcarriers, size))
+        # Padding must not take the counting away.
+        return size if len(set(affordable)) == 1 else None
+
     def _effort(self, protocol: Protocol, problem: Scaled) -> Effort:
-        sources, subcarriers = problem.a.shape
+        sources, size = problem.a.shape
         has_owners = problem.owner is not None
-        return plan_effort(protocol, sources, subcarriers, has_owners, self.max_nodes, self.tolerance)
+        return plan_effort(
+            protocol, sources, size, has_owners, self.max_nodes, self.tolerance, problem.padded_from
+        )
 
     def first_tree(self, protocol: Protocol, problem: Scaled) -> Tree:
         fixed = problem.owner is not None
         bidders = owners_only(assign(problem), None) if fixed else all_sources(problem, None, None)
-        nodes = self._effort(protocol, problem).most_nodes
+        nodes = self._effort(protocol, problem).capacity
         return new_tree(nodes, first_prices(protocol, bidders), bound_without_prices(protocol, bidders))
 
     def start(self, protocol: Protocol, problem: Scaled, history: bool) -> Progress:
@@ -89,7 +99,7 @@ class BranchAndBound(Kernel):
         (slot, prices), (sources, subcarriers) = next_node(state.tree), problem.a.shape
         allowed, relay_range = restrictions(state.tree, slot, sources, subcarriers)
         effort = self._effort(protocol, problem)
-        limits = _within_budget(relay_range, state.tree.prices[0])
+        limits = _within_budget(relay_range, state.tree.prices[0], problem.budget)
         precision = self._precision(prices)
         node = Node(
             allowed, limits, prices, state.tree.size, state.counting_helps, precision, self.good_enough
@@ -107,16 +117,16 @@ class BranchAndBound(Kernel):
         history = record(state.history, tree.size, objective)
         return Progress(tree, verdict.best, counting_helps, state.price_steps + verdict.steps, history, done)
 
-    def _precision(self, like: Array) -> float:
+    def _precision(self, like: Array) -> Array:
         """The tolerance of one price search."""
-        return max(
+        return jnp.maximum(
             self.tolerance * _PRECISION[like.dtype.name], _FINEST_EPS * float(jnp.finfo(like.dtype).eps)
         )
 
     def good_enough(self, objective: Array) -> Array:
         """The bound at or below which a node is closed."""
         margin = margin_of(objective)
-        gap = max(self.tolerance - _CLEARANCE_MARGINS * margin, _LEAST_GAP_MARGINS * margin)
+        gap = jnp.maximum(self.tolerance - _CLEARANCE_MARGINS * margin, _LEAST_GAP_MARGINS * margin)
         return objective / (1 - gap)
 
     def outcome(
@@ -133,10 +143,10 @@ class BranchAndBound(Kernel):
         return self.outcome(protocol, problem, state, state.tree.bound, state.tree.size)
 
 
-def _within_budget(relay_range: RelayRange, prices: Array) -> RelayRange:
+def _within_budget(relay_range: RelayRange, prices: Array, budget: Budget) -> RelayRange:
     """The range capped at the relay's whole budget, where that is worth the dearer passes that it causes.
 
     At low SNR the relay-on peak lies far beyond the budget, and the cap tightens the bound a great deal.
     """
-    is_low_snr = prices.mean() * relay_range.low.size < _LOW_SNR_WORTH
-    return relay_range.within_budget((relay_range.low > 0) | is_low_snr)
+    is_low_snr = prices.mean() * budget < _LOW_SNR_WORTH
+    return relay_range.within_budget((relay_range.low > 0) | is_low_snr, budget)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from marc_jax.model.scaling import Budget
 from marc_jax.numerics.primitives import TINY, over_rows, select_tree, stored, sum_of
 from marc_jax.search.offers import Offer
 from marc_jax.search.prices import Found
@@ -28,9 +29,10 @@ class Claims(NamedTuple):
     offer: Offer
     idle: Offer
     share: Array
+    budget: Budget
 
 
-def claims_of(found: Found) -> Claims:
+def claims_of(found: Found, budget: Budget) -> Claims:
     """A source with a claim offers the mean of its modes, and any other its best mode.
 
     The time that a subcarrier is idle goes to those that claim it, who spread their power over it.
@@ -47,4 +49,4 @@ def claims_of(found: Found) -> Claims:
     weight = jnp.minimum(claimed, 1) / (share + TINY)
     mean = jax.tree.map(lambda part: part * weight, total)
     offer = jax.tree.map(stored, select_tree(has_claim, mean, best))
-    return Claims(found.prices, offer, found.offers[-1], share / (claimed + TINY))
+    return Claims(found.prices, offer, found.offers[-1], share / (claimed + TINY), budget)

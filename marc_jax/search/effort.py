@@ -27,16 +27,17 @@ _FIRST_SPLIT_NODES = 3
 
 
 class Effort(NamedTuple):
-    """`patience` is the nodes to spend for each tolerance of gap that is still open.
+    """`capacity` is the tree's size, and `patience` the nodes to spend for each tolerance of open gap.
 
     Prices for all sources are not worth finding more finely than `useful_precision`. An exchange moves up to
     `first_chain` subcarriers in the roundings that often close the gap, and `later_chain` after those.
     """
 
-    most_nodes: int
+    capacity: int
+    most_nodes: Array | int
     patience: float
     counts: bool
-    useful_precision: float
+    useful_precision: Array | float
     first_chain: int
     later_chain: int
 
@@ -51,16 +52,33 @@ class Effort(NamedTuple):
         return (nodes >= self.most_nodes) | is_impatient
 
 
+def can_afford_counting(sources: int, subcarriers: int, max_nodes: int) -> bool:
+    return sources * sources * subcarriers <= max(_COUNTING_WORK * max_nodes, _LEAST_COUNTING_WORK)
+
+
 def plan_effort(
-    protocol: Protocol, sources: int, subcarriers: int, has_owners: bool, max_nodes: int, tolerance: float
+    protocol: Protocol,
+    sources: int,
+    size: int,
+    has_owners: bool,
+    max_nodes: int,
+    tolerance: Array | float,
+    padded_from: Array | None = None,
 ) -> Effort:
+    """`size` is N, or less than twice the N in `padded_from`, on which the effort then depends."""
     if has_owners:
-        return Effort(1 if protocol.is_concave else max_nodes, float("inf"), False, 0, 0, 0)
-    work = sources * sources * subcarriers
-    is_affordable = work <= max(_COUNTING_WORK * max_nodes, _LEAST_COUNTING_WORK)
+        nodes = 1 if protocol.is_concave else max_nodes
+        return Effort(nodes, nodes, float("inf"), False, 0, 0, 0)
+    is_affordable = can_afford_counting(sources, size, max_nodes)
     gain = max((2 / sources) ** _DECLINE, _LEAST_KINK_YIELD if protocol.has_kink else _LEAST_YIELD)
-    splits = _TREE_WORK * max_nodes // (2 * work)
+    split_columns = _TREE_WORK * max_nodes // (2 * sources * sources)
+    fewest = size if padded_from is None else size // 2 + 1
+    capacity = min(1 + 2 * (split_columns // fewest), max_nodes)
+    subcarriers = size if padded_from is None else padded_from
+    most_nodes = jnp.minimum(1 + 2 * (split_columns // jnp.asarray(subcarriers, jnp.int32)), capacity)
     counts = sources >= LEAST_COUNTED_SOURCES and is_affordable
-    precision = 0 if is_affordable else min(_USEFUL_PRECISION * (sources / subcarriers) ** 2, tolerance)
+    precision = (
+        0 if is_affordable else jnp.minimum(_USEFUL_PRECISION * (sources / subcarriers) ** 2, tolerance)
+    )
     chains = 2 if sources >= LEAST_COUNTED_SOURCES else 0, min(max(sources, 2), _LONGEST_CHAIN)
-    return Effort(min(1 + 2 * splits, max_nodes), max_nodes * gain, counts, precision, *chains)
+    return Effort(capacity, most_nodes, max_nodes * gain, counts, precision, *chains)

@@ -8,7 +8,7 @@ from jax import Array
 
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.rates import owned, ownership
-from marc_jax.model.scaling import Scaled
+from marc_jax.model.scaling import Scaled, is_present
 from marc_jax.numerics.primitives import best_columns, first_maximum, log1p, over_rows, row_sum, stored
 from marc_jax.runtime.kernel import in_any_lane
 from marc_jax.search.chains import after_best_chain
@@ -47,17 +47,20 @@ def exchange_at_equal_powers(protocol: Protocol, problem: Scaled, owner: Array, 
     That needs no prices, so it sees what the ledger misses: a budget that others would take over once its
     price fell, and a source and the relay standing in for each other.
     """
-    (sources, subcarriers), weights = problem.a.shape, problem.weights[:, None]
+    sources, weights = len(problem.a), problem.weights[:, None]
+    present = is_present(problem.budget, problem.c)
 
     def judge(owner: Array) -> tuple[Array, Array]:
-        owns = ownership(owner, sources)
+        owns = ownership(owner, sources) & present
         count = row_sum(owns.astype(weights.dtype))
-        power = subcarriers / jnp.maximum(jnp.stack([count - 1, count, count + 1]), 1)[..., None]
+        power = problem.budget / jnp.maximum(jnp.stack([count - 1, count, count + 1]), 1)[..., None]
         rates = stored(weights * log1p(protocol.snr(problem.a * power, problem.b * power, problem.c)))
         fewer, same, more = row_sum(jnp.where(owns, rates, 0))[..., None]
         gain = (more - same) + rates[2] + owned(stored((fewer - same) - rates[0]), owner)
         total = same.sum()
-        return total, _after_single_moves(owner, jnp.where(owns, -jnp.inf, gain), _LEAST_GAIN * total)
+        return total, _after_single_moves(
+            owner, jnp.where(present & ~owns, gain, -jnp.inf), _LEAST_GAIN * total
+        )
 
     return _climb(judge, owner, problem.c[0], is_wanted)
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.bound.counting import Terms, side_signs
+from marc_jax.model.scaling import is_present
 from marc_jax.numerics.primitives import TINY, log1p, over_rows, row_sum
 from marc_jax.search.claims import Claims
 
@@ -33,6 +34,7 @@ def first_terms(claims: Claims, allowed: Array, floor: Array, temperature: Array
     is_heavy = offer.x >= _LEAST_COUNTED_PAYMENT * payment[:, None]
     is_out_of_reach = best - offer.value > _OUT_OF_REACH * payment[:, None]
     counted = (best >= _LEAST_COUNTED_BID * row_sum(contest * best)[:, None]) & (is_heavy | is_out_of_reach)
+    counted &= is_present(claims.budget, counted)
     count = row_sum(jnp.where(counted, share, 0))
     limit = jnp.floor(count)
 

@@ -6,6 +6,7 @@ from jax import Array
 
 from marc_jax.bound.bids import Bidders
 from marc_jax.model.protocols import Protocol
+from marc_jax.model.scaling import Budget
 from marc_jax.numerics.primitives import TINY
 
 #: A payment is split by what each power adds as it grows by this factor, which is wide enough to span a kink.
@@ -22,17 +23,16 @@ _NEGLIGIBLE_EPS = 1 / 64
 
 def first_prices(protocol: Protocol, bidders: Bidders) -> Array:
     """A guess from water-filling's rule that a subcarrier pays w SNR/(1 + SNR), favouring the strong ones."""
-    subcarriers = bidders.c.size
-    counts = bidders.collect(jnp.ones_like(bidders.a))
+    counts = bidders.collect(jnp.ones_like(bidders.a) * bidders.present.astype(bidders.a.dtype))
     if bidders.fixed is None:
         counts = counts / counts.size
     counts = jnp.maximum(counts, 1)
-    power = bidders.spread(subcarriers / counts)
+    power = bidders.spread(bidders.budget / counts)
     snr = protocol.snr(bidders.a * power, bidders.b * power, bidders.c)
     paid = snr / (1 + snr)
     total = bidders.collect(paid)
     typical = bidders.collect(bidders.w * paid * (paid / bidders.spread(jnp.where(total > 0, total, 1))))
-    worth = typical * counts / subcarriers
+    worth = typical * counts / bidders.budget
     asleep = _prices_beyond_walls(protocol, bidders)
     if not protocol.uses_relay:
         return jnp.append(jnp.maximum(worth, asleep), jnp.zeros_like(worth[0]))
@@ -48,7 +48,7 @@ def first_prices(protocol: Protocol, bidders: Bidders) -> Array:
 
 def _prices_beyond_walls(protocol: Protocol, bidders: Bidders) -> Array:
     """Prices at which a faint source bids nothing. From the other side of its wall, the way back is long."""
-    count = bidders.c.size
+    count = bidders.budget
     snr = protocol.snr(bidders.a * count, bidders.b * count, bidders.c * count)
     if protocol.is_concave:
         # The first bit of power meets a relay that has plenty.
@@ -59,9 +59,9 @@ def _prices_beyond_walls(protocol: Protocol, bidders: Bidders) -> Array:
     return jax.ops.segment_max(worth[0], bidders.fixed.owner, bidders.fixed.weights.size).clip(0) / count
 
 
-def typical_payment(prices: Array, subcarriers: int) -> Array:
+def typical_payment(prices: Array, budget: Budget) -> Array:
     """What a subcarrier in use pays. At low SNR each node's whole budget goes to one."""
-    return jnp.maximum(prices.sum(), jnp.minimum(prices.mean() * subcarriers, _FAINT_PAYMENT))
+    return jnp.maximum(prices.sum(), jnp.minimum(prices.mean() * budget, _FAINT_PAYMENT))
 
 
 def price_floor(bidders: Bidders, prices: Array) -> Array:

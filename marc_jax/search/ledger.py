@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.model.rates import owned, ownership
+from marc_jax.model.scaling import is_present
 from marc_jax.numerics.primitives import TINY, log1p_surplus, row_sum, stored
 from marc_jax.search.claims import Claims
 
@@ -76,13 +77,13 @@ def earnings(account: Account, budget: Array) -> Array:
 
 def open_market(claims: Claims, allowed: Array) -> Market:
     offer = jax.tree.map(lambda *parts: jnp.concatenate(parts), claims.offer, claims.idle)
-    budgets = claims.prices * allowed.shape[1]
+    budgets = claims.prices * claims.budget
     return Market(
         Account(offer.value, offer.x, offer.hxx),
         Account(offer.value, offer.y, offer.hyy),
         budgets.at[-1].set(0),
         budgets[-1],
-        jnp.pad(allowed, ((0, 1), (0, 0)), constant_values=True),
+        jnp.pad(allowed & is_present(claims.budget, allowed), ((0, 1), (0, 0)), constant_values=True),
     )
 
 

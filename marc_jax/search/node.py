@@ -56,7 +56,7 @@ class Node(NamedTuple):
     prices: Array
     number: Array
     counting_helps: Array
-    precision: float
+    precision: Array
     cutoff: Callable[[Array], Array]
 
     def is_open(self, verdict: "Verdict", tolerances: float = 1) -> Array:
@@ -80,18 +80,20 @@ class Verdict(NamedTuple):
 def solve_node(protocol: Protocol, problem: Scaled, node: Node, effort: Effort, best: Allocation) -> Verdict:
     """`best` is the best allocation so far."""
     cutoff = node.cutoff(best.powers.objective)
-    first, later = (jnp.asarray(_temperature(problem, part), cutoff.dtype) for part in (_SMOOTHING, _RESTART))
+    first, later = _temperature(problem, _SMOOTHING), _temperature(problem, _RESTART)
     links = None if problem.owner is None else assign(problem)
     bidders = all_sources(problem, node.allowed, None) if links is None else owners_only(links, None)
     bidders = bidders.limited(protocol, node.relay_range)
-    precision = max(node.precision * (_COARSENESS if effort.counts else 1), effort.useful_precision)
+    precision = jnp.maximum(node.precision * (_COARSENESS if effort.counts else 1), effort.useful_precision)
     temperature = jnp.where(node.number == 0, first, later)
     found = search_prices(protocol, bidders, node.prices, temperature, precision, cutoff)
 
     unsplit = Split(jnp.int32(0), jnp.int32(0), found.prices[0]), jnp.array(False)
     verdict = Verdict(found.bound, found.bound, found.prices, *unsplit, best, found.steps)
     if links is None:
-        verdict = _seek_owners(protocol, problem, node, effort, bidders, claims_of(found), verdict)
+        verdict = _seek_owners(
+            protocol, problem, node, effort, bidders, claims_of(found, problem.budget), verdict
+        )
     else:
         verdict = verdict._replace(best=_keep_better(protocol, links, found, node.precision, cutoff, best))
     split, can_split = jax.lax.cond(
@@ -170,13 +172,14 @@ def _seek_owners(
     return jax.lax.while_loop(lambda carry: in_any_lane(carry[2]), take_turn, start)[1]
 
 
-def _temperature(problem: Scaled, part: float) -> float:
-    sources, subcarriers = problem.a.shape
-    return min(_ROOT_TEMPERATURE, part * sources / subcarriers)
+def _temperature(problem: Scaled, part: float) -> Array:
+    return jnp.minimum(
+        _ROOT_TEMPERATURE, part * len(problem.a) / jnp.asarray(problem.budget, problem.a.dtype)
+    )
 
 
 def _keep_better(
-    protocol: Protocol, links: Assigned, found: Found, precision: float, cutoff: Array, best: Allocation
+    protocol: Protocol, links: Assigned, found: Found, precision: Array, cutoff: Array, best: Allocation
 ) -> Allocation:
     """A search that was cut off has no prices to go with its powers, so those are not taken."""
     powers = recover_powers(protocol, links, found, precision)

@@ -34,10 +34,10 @@ def plan_probes(protocol: Protocol, bidders: Bidders) -> tuple[Corner, ...]:
     if bidders.corners is not None:
         return bidders.corners
     assert bidders.relay_range is not None
-    p = jnp.asarray(bidders.c.size, bidders.c.dtype)
+    p = jnp.asarray(bidders.budget, bidders.c.dtype)
     return tuple(
         Corner(bidders.w * log1p(protocol.snr(bidders.a * p, bidders.b * p, bidders.c * q)), p, q)
-        for q in bidders.relay_range.within_budget(True)
+        for q in bidders.relay_range.within_budget(True, bidders.budget)
     )
 
 
@@ -48,6 +48,8 @@ def make_offers(
     offers = []
     for index, (mode, probe) in enumerate(zip(modes, probes, strict=True)):
         adds_nothing = (mode.x <= 0) | (mode.y <= modes[0].y) if index else mode.x <= 0
+        # Padding hides no wall. Its modes pay nothing, so the search does not feel it.
+        adds_nothing &= bidders.present
         offer = as_offer(either(adds_nothing, probe.priced(bidders.spread(prices[:-1]), prices[-1]), mode))
         offers.append(offer._replace(value=stored(offer.value), x=stored(offer.x), y=stored(offer.y)))
     zero = jnp.zeros_like(bidders.c)[None]

@@ -99,12 +99,12 @@ def search_prices(
     prices = jnp.maximum(prices, price_floor(bidders, prices))
     needs_corners = None
     if bidders.corners is not None:
-        faint = row_sum(where_faint(bidders.corners, bidders.w).astype(prices.dtype))
+        faint = row_sum((where_faint(bidders.corners, bidders.w) & bidders.present).astype(prices.dtype))
         needs_corners = in_any_lane(faint.max() > 0)
     task = _Task(
         protocol, bidders, plan_probes(protocol, bidders), needs_corners, tolerance, cutoff, unchecked_gain
     )
-    start = _start(task, prices, relative_temperature * typical_payment(prices, bidders.c.size))
+    start = _start(task, prices, relative_temperature * typical_payment(prices, bidders.budget))
     step = functools.partial(_step, task)
     return jax.lax.while_loop(lambda state: in_any_lane(~state.done), step, start).found
 
@@ -158,7 +158,7 @@ def _evaluate(task: _Task, prices: Array) -> tuple[Array, tuple[Offer, ...]]:
 
 def _assess(task: _Task, point: Point, newton: Newton, payments: Payments | None) -> tuple[Array, Array]:
     """Whether to cool now, and whether the search has settled."""
-    goal, budgets = task.tolerance * jnp.abs(point.value), task.bidders.c.size * point.prices
+    goal, budgets = task.tolerance * jnp.abs(point.value), task.bidders.budget * point.prices
     is_cold = point.regret <= goal
     is_near_minimum = newton.gain <= _REGRETS_LEFT * point.regret + goal
     missed = newton.missed if payments is None else budgets - payments.spent

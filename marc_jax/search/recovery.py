@@ -8,6 +8,7 @@ from jax import Array
 
 from marc_jax.model.owners import Assigned
 from marc_jax.model.protocols import Protocol
+from marc_jax.model.scaling import Budget
 from marc_jax.numerics.primitives import row_sum, stored, sum_of
 from marc_jax.search.prices import Found
 
@@ -25,18 +26,20 @@ class Powers(NamedTuple):
     prices: Array
 
 
-def recover_powers(protocol: Protocol, links: Assigned, found: Found, tolerance: float) -> Powers:
+def recover_powers(protocol: Protocol, links: Assigned, found: Found, tolerance: Array) -> Powers:
     """Feasible powers from a search with fixed owners: the offers' mean, which loses nothing where the rate
     is concave.
     """
     x, y = _without_residues(links, found, _RESIDUE_TOLERANCES * tolerance)
     p = stored(links.spend_budgets(stored(x * links.spread(1 / found.prices[:-1]))))
-    q = _spend_relay_budget(y / found.prices[-1], protocol.relay_limit(links.a * p, links.b * p, links.c))
+    q = _spend_relay_budget(
+        y / found.prices[-1], protocol.relay_limit(links.a * p, links.b * p, links.c), links.budget
+    )
     step = jnp.where(jnp.abs(found.step) < _LONGEST_STEP, found.step, 0)
     return Powers(p, q, links.objective(protocol, p, q), found.prices * (1 + step))
 
 
-def _without_residues(links: Assigned, found: Found, residue: float) -> tuple[Array, Array]:
+def _without_residues(links: Assigned, found: Found, residue: Array) -> tuple[Array, Array]:
     """Each subcarrier's two payments."""
     assert found.payments is not None
     least_x, least_y = residue * links.spread(found.prices[:-1]), residue * found.prices[-1]
@@ -51,11 +54,11 @@ def _without_residues(links: Assigned, found: Found, residue: float) -> tuple[Ar
 def marginal_prices(protocol: Protocol, links: Assigned, p: Array, q: Array) -> Array:
     """What more of each budget earns where it is spent now. The rate must have no kink."""
     by_source, by_relay = jax.grad(lambda p, q: links.objective(protocol, p, q), (0, 1))(p, q)
-    return jnp.append(links.collect(p * by_source), row_sum(q * by_relay)) / p.size
+    return jnp.append(links.collect(p * by_source), row_sum(q * by_relay)) / links.budget
 
 
-def _spend_relay_budget(q: Array, limit: Array) -> Array:
+def _spend_relay_budget(q: Array, limit: Array, budget: Budget) -> Array:
     """`q` scaled to the budget, but nowhere beyond the `limit` at which the rate stops rising."""
     q = stored(jnp.minimum(q, limit))
     used = row_sum(q)
-    return stored(jnp.minimum(q * jnp.where(used > 0, q.size / used, 0), limit))
+    return stored(jnp.minimum(q * jnp.where(used > 0, budget / used, 0), limit))

@@ -125,7 +125,7 @@ def differentiate(bidders: Bidders, sharing: Sharing, prices: Array) -> Point:
         block = jnp.where(jnp.eye(spent.size, dtype=bool), block, -_row_products(pull, mean_x))
     last_row = jnp.append(cross, relay_curvature + relay_variance)
     hessian = jnp.concatenate([jnp.concatenate([block, cross[:, None]], 1), last_row[None]])
-    budgets, spent = prices * sharing.best.size, jnp.append(spent, relay_spent)
+    budgets, spent = prices * bidders.budget, jnp.append(spent, relay_spent)
     elasticity = jnp.append(curvature, relay_curvature) / (spent + TINY)
     return Point(prices, value + budgets.sum(), regret, budgets - spent, hessian, elasticity)
 

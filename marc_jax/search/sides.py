@@ -14,6 +14,7 @@ from jax import Array
 from marc_jax.bound.counting import Terms, side_signs
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.protocols.base import Mode
+from marc_jax.model.scaling import Budget
 from marc_jax.numerics.primitives import over_rows, row_sum, select_tree, stored
 from marc_jax.search.offers import Offer, as_offer
 
@@ -64,6 +65,7 @@ class Sides(NamedTuple):
     stray: Array
     remembered_stray: Array
     regret: Array
+    budget: Budget
 
     def by_subcarrier(self, part: Array) -> Array:
         return stored(
@@ -76,6 +78,7 @@ def weigh_sides(
     terms: Terms,
     modes: tuple[Mode, ...],
     allowed: Array,
+    budget: Budget,
     memory: Memory,
     temperature: Array,
 ) -> Sides:
@@ -84,11 +87,13 @@ def weigh_sides(
     advantage = offer.value - terms.rent - fees[..., None] * terms.counted.astype(fees.dtype)
     taken = _choose(jnp.where(allowed, advantage, -jnp.inf), memory.taken, temperature)
     idle = _choose(-terms.rent, memory.idle, temperature)
-    profit = terms.prices * terms.rent.size + fees * terms.counts + row_sum(taken.value)
+    profit = terms.prices * budget + fees * terms.counts + row_sum(taken.value)
     side = _choose(profit[1] - profit[0], memory.side, temperature)
     weight, stray = jnp.stack([1 - memory.side, memory.side]), _BARRIER * temperature / terms.fees
     regret = (weight * row_sum(jnp.minimum(taken.share, 1 - taken.share) * jnp.abs(advantage))).sum()
-    return Sides(offer, mode, taken, idle, side, weight, stray, jnp.maximum(memory.strayed, stray), regret)
+    return Sides(
+        offer, mode, taken, idle, side, weight, stray, jnp.maximum(memory.strayed, stray), regret, budget
+    )
 
 
 def _choose(advantage: Array, memory: Array, temperature: Array) -> Choice:

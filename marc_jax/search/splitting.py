@@ -38,7 +38,7 @@ def choose_split(protocol: Protocol, bidders: Bidders, found: Found) -> tuple[Sp
     stakes = []
     if bidders.allowed is not None:
         contested = over_rows(jnp.add, bidders.allowed.astype(x.dtype)) > 1
-        stakes.append(jnp.where(contested, x * (1 - share) * jnp.minimum(p / subcarriers, 1), 0))
+        stakes.append(jnp.where(contested, x * (1 - share) * jnp.minimum(p / bidders.budget, 1), 0))
     owner_rows = sum(map(len, stakes))
     if bidders.relay_range is not None:
         snr = protocol.snr(bidders.a * p, bidders.b * p, bidders.c * (y / prices[-1]))

@@ -62,12 +62,12 @@ def search_terms(
     `gap` is the distance from `bound` to the best allocation, and sets the first temperature.
     """
     assert bidders.allowed is not None
-    allowed, floor = bidders.allowed, price_floor(bidders, claims.prices)
+    allowed, floor = bidders.allowed & bidders.present, price_floor(bidders, claims.prices)
 
     def advance(state: _State) -> _State:
         terms = state.terms
         bound, modes = counting_bound(protocol, bidders, terms)
-        sides = weigh_sides(protocol, terms, modes, allowed, state.memory, state.temperature)
+        sides = weigh_sides(protocol, terms, modes, allowed, bidders.budget, state.memory, state.temperature)
         step = step_terms(terms, modes, sides, state.memory, state.temperature)
         following = terms._replace(
             rent=terms.rent + step.rent,

@@ -12,6 +12,7 @@ from jax import Array
 
 from marc_jax.bound.counting import Terms, side_signs
 from marc_jax.model.protocols.base import Mode
+from marc_jax.model.scaling import is_present
 from marc_jax.numerics.linear import solve_definite
 from marc_jax.numerics.primitives import TINY, row_products, row_sum
 from marc_jax.search.offers import Offer
@@ -88,7 +89,7 @@ def step_terms(
 
 def _own_derivatives(terms: Terms, sides: Sides, temperature: Array) -> _Own:
     offer, (_, share, stiffness) = sides.offer, sides.taken
-    budgets, counted = terms.prices * terms.rent.size, terms.counted.astype(share.dtype)
+    budgets, counted = terms.prices * sides.budget, terms.counted.astype(share.dtype)
     spent, curvature = row_sum(share * offer.x), row_sum(share * offer.hxx)
     price, fee = budgets - spent, terms.counts - row_sum(share * counted) - side_signs(spent) * sides.stray
     price_fee, fee_fee = row_sum(stiffness * counted * offer.x), row_sum(stiffness * counted)
@@ -107,7 +108,7 @@ def _system(terms: Terms, sides: Sides, own: _Own) -> tuple[Array, Array]:
     """The matrix and the slopes at fixed rents: for prices, fees, sides and last the relay's price."""
     offer, (_, share, stiffness), weight, side = sides.offer, sides.taken, sides.weight, sides.side
     relay_spent = row_sum(share * offer.y)
-    relay_slope = terms.relay_price * terms.rent.size - (weight * relay_spent).sum()
+    relay_slope = terms.relay_price * sides.budget - (weight * relay_spent).sum()
     relay_relay = (weight * row_sum(share * offer.hyy + stiffness * offer.y * offer.y)).sum()
     relay_relay += jnp.abs(relay_slope) / _RELAY_RADIUS + TINY
     relay_price = weight * row_sum(share * offer.hxy + stiffness * offer.x * offer.y)
@@ -143,6 +144,7 @@ def _solve(terms: Terms, sides: Sides, matrix: Array, slope: Array, temperature:
     rent_slope = 1 - sides.by_subcarrier(share) - sides.idle.share
     damping = (jnp.abs(rent_slope) + _LEAST_RENT_MISS) / (_RENT_RADIUS * temperature)
     scale = jax.lax.rsqrt(sides.by_subcarrier(stiffness) + sides.idle.stiffness + damping)
+    scale = jnp.where(is_present(sides.budget, scale), scale, 0)
     pulls = (
         weight * (stiffness * offer.x),
         weight * (stiffness * terms.counted.astype(share.dtype)),

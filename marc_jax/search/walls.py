@@ -22,7 +22,7 @@ def short_of_walls(
 
     It may rise by `boldness` distances more for each further time that its payments fit into the budgets.
     """
-    per_budget = 1 / (prices * bidders.c.size)
+    per_budget = 1 / (prices * bidders.budget)
     source_part, relay_part = bidders.spread(per_budget[:-1]), per_budget[-1]
     excess = jnp.ones_like(bidders.a)
     for offer, root, near, rise in zip(

@@ -12,7 +12,6 @@ from typing import Any
 import jax
 
 from marc_jax.runtime.devices import select_devices
-from marc_jax.runtime.program_cache import enable_compilation_cache
 from marc_jax.sweep.chunks import Chunk, Task, solve_chunk
 
 # With two chunks under way, one's sampling and carrier allocation overlap the other's device work.
@@ -91,7 +90,6 @@ class _Job:
         self.task, self.device = task, device
 
     def __call__(self) -> Chunk:
-        enable_compilation_cache()
         return solve_chunk(self.task, select_devices(self.device))
 
 

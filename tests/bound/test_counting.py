@@ -127,7 +127,9 @@ def with_chosen_terms(name, scaled, allowed, best):
         bidders = all_sources(scaled, allowed, None).limited(protocol, RelayRange(zero, zero + np.inf))
         found = search_prices(protocol, bidders, first_prices(protocol, bidders), 0.1, 3e-6, zero[0])
         plain, aim = found.bound, best * (1 - 1e-5)
-        counted = search_terms(protocol, bidders, claims_of(found), plain, aim, plain - aim, 1e-5 * plain)
+        counted = search_terms(
+            protocol, bidders, claims_of(found, scaled.budget), plain, aim, plain - aim, 1e-5 * plain
+        )
         return counted.bound, plain
 
     return as_numpy(jax.jit(jax.vmap(one, axis_name=LANE_AXIS))(scaled, allowed, best.astype(scaled.c.dtype)))

@@ -21,7 +21,7 @@ OWNER, RELAY_POWER = ALLOCATIONS[:, :SUBCARRIERS].astype(int), ALLOCATIONS[:, SU
 def next_allocations(tree):
     slot, _ = next_node(tree)
     allowed, relay_range = restrictions(tree, slot, SOURCES, SUBCARRIERS)
-    low, high = relay_range.within_budget(True)
+    low, high = relay_range.within_budget(True, relay_range.low.size)
     # As in the bids, a limit that is NaN excludes nothing.
     inside = allowed[OWNER, np.arange(SUBCARRIERS)] & ~(low > RELAY_POWER) & ~(high < RELAY_POWER)
     return slot, inside.all(1)

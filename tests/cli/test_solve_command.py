@@ -30,7 +30,6 @@ VALUES = arrays((8,), 2, 4)
 def run(tmp_path, monkeypatch, capsys):
     """Runs `marc-jax solve` in a folder with problem.npz, and gives its table and its standard error."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(command, "enable_compilation_cache", lambda: None)
     write(tmp_path, "npz", VALUES)
 
     def invoke(arguments, status=0):

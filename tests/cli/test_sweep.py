@@ -2,13 +2,11 @@ import pytest
 from typer.testing import CliRunner
 
 from marc_jax.cli import app
-from marc_jax.runtime import program_cache
 from tests.sweep.helpers import TOML, summary_rows
 
 
 @pytest.fixture
 def marc_jax(tmp_path, monkeypatch):
-    monkeypatch.setattr(program_cache, "enable_compilation_cache", lambda: None)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "sweep.toml").write_text(TOML)
     return lambda line: CliRunner().invoke(app, line.split(), catch_exceptions=False)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import marc_jax as mj
-from marc_jax.runtime import batching, job
+from marc_jax.runtime import batching, program
 from marc_jax.runtime.devices import select_devices
 from marc_jax.runtime.tiling import Tile, plan_tile
 from tests.support import as_numpy, check_solution, reference
@@ -75,24 +75,24 @@ def test_under_jit_a_batch_of_several_blocks_and_a_closed_over_problem():
         jax.jit(lambda problem: mj.solve(problem, "af", "greedy+equal"))(problem)
 
 
-def test_other_batch_sizes_compile_nothing_new(caplog):
+def test_other_batch_sizes_compile_nothing_new(compilations):
     problems = sample(1500), sample(37)
     mj.solve(problems[0], "af", "greedy+equal")
-    with jax.log_compiles():
-        mj.solve(problems[1], "af", "greedy+equal")
-    assert "Compiling" not in caplog.text
+    compilations.clear()
+    mj.solve(problems[1], "af", "greedy+equal")
+    assert not compilations
 
 
 def test_running_out_of_memory_halves_the_tile_or_gives_advice(monkeypatch):
-    problem, real, room = sample(700), job.Job.solve, 256
+    problem, real, room = sample(700), program.Program.run, 256
     expected = mj.solve(problem, "af", "greedy+equal")
 
-    def cramped(self, tile, *inputs):
-        if tile.block > room:
+    def cramped(self, *inputs):
+        if self.layout.block > room:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return real(self, tile, *inputs)
+        return real(self, *inputs)
 
-    monkeypatch.setattr(job.Job, "solve", cramped)
+    monkeypatch.setattr(program.Program, "run", cramped)
     assert_same(mj.solve(problem, "af", "greedy+equal"), expected)
     room = 0
     with pytest.raises(MemoryError, match="K = 2 and N = 4. Use float32"):
@@ -108,13 +108,13 @@ def test_every_core_gets_a_block_of_a_small_batch(cores):
 
 
 def test_a_batch_that_is_shared_among_cores_gives_the_same_results(monkeypatch):
-    problem, sizes, real = sample(700), [], job.Job.solve
+    problem, sizes, real = sample(700), [], program.Program.run
 
-    def watched(self, tile, block, owner):
-        sizes.append(len(block.relay_budget))
-        return real(self, tile, block, owner)
+    def watched(self, block, count, *others):
+        sizes.append(count)
+        return real(self, block, count, *others)
 
-    monkeypatch.setattr(job.Job, "solve", watched)
+    monkeypatch.setattr(program.Program, "run", watched)
     solutions = []
     for cores in (1, 4):
         monkeypatch.setattr(batching, "usable_cores", lambda cores=cores: cores)

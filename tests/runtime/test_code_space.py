@@ -21,22 +21,27 @@ def rate(subcarriers, method):
     problem = mj.Problem(gains, gains, gains[:, 0], subcarriers, 1)
     return mj.allocate_power(problem, "direct", [0] * subcarriers, method).sum_rate
 
+users_own = jax.jit(lambda x: traces.append(x))
+traces = []
+users_own(0)
 rate(1, "equal")
 before = mappings()
-rate(2, "separate")
+call = jax.jit(rate, static_argnums=(0, 1)) if sys.argv[2] == "jit" else rate
+call(2, "separate")
 crowded = mappings()
 assert not code_space.is_crowded()
 code_space._LIMIT = Path(sys.argv[1])
-code_space._LIMIT.write_text(str(crowded))
-call = jax.jit(rate, static_argnums=(0, 1)) if sys.argv[2] == "jit" else rate
+code_space._LIMIT.write_text(str(int((before + crowded) / 2 / code_space._MOST_USED)))
 np.testing.assert_allclose(call(3, "equal"), 0.5, rtol=1e-6)
 assert mappings() < (before + crowded) / 2, (before, crowded, mappings())
+users_own(0)
+assert len(traces) == (2 if sys.argv[2] == "jit" else 1)
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
 @pytest.mark.parametrize("mode", each(["eager", "jit"], ["eager"]))
-def test_compiled_code_is_released_before_the_mappings_run_out(tmp_path, mode):
+def test_code_is_released_before_the_mappings_run_out_and_the_users_own_last(tmp_path, mode):
     command = [sys.executable, "-c", SCRIPT, str(tmp_path / "limit"), mode]
     finished = subprocess.run(command, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr

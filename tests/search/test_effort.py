@@ -37,3 +37,14 @@ def test_stopping_early_shows_and_asking_for_more_gives_more():
     assert usual.iterations.max() < 64 and usual.converged.mean() < more.converged.mean()
     assert more.gap.mean() < 0.7 * usual.gap.mean()
     assert (more.objective <= usual.upper_bound).all() and (usual.objective <= more.upper_bound).all()
+
+
+@pytest.mark.parametrize(
+    ("sources", "subcarriers"), [(2, 3), (16, 33), (32, 33), (16, 72), (400, 40), (160, 3276)]
+)
+def test_padding_changes_no_limit(sources, subcarriers):
+    size = mj.Dual().shared_size(sources, subcarriers)
+    count = None if size is None else np.float64(subcarriers)
+    padded = plan_effort(get_protocol("ndf"), sources, size or subcarriers, False, 128, 5e-5, count)
+    plain = plan_effort(get_protocol("ndf"), sources, subcarriers, False, 128, 5e-5)
+    assert padded[1:] == plain[1:] and padded.capacity >= plain.most_nodes

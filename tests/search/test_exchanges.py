@@ -27,7 +27,13 @@ def exchanged(gains, allowed, owners, longest):
     count, sources, _ = gains.shape
     value, x, curvature = bids_at(gains, 1 / sources)
     zero, prices = np.zeros_like(x), np.tile([1 / sources] * sources + [1e-9], (count, 1))
-    claims = Claims(prices, Offer(value, x, zero, curvature, zero, zero), Offer(*[zero[:, :1]] * 6), zero)
+    claims = Claims(
+        prices,
+        Offer(value, x, zero, curvature, zero, zero),
+        Offer(*[zero[:, :1]] * 6),
+        zero,
+        np.full(len(zero), zero.shape[-1]),
+    )
     return np.asarray(jax.jit(jax.vmap(exchange, axis_name=LANE_AXIS))(claims, allowed, owners, longest))
 
 

@@ -20,8 +20,3 @@ def solved(monkeypatch):
 
     monkeypatch.setattr(executors, "solve_chunk", record)
     return spans
-
-
-@pytest.fixture(autouse=True)
-def private_compilation_cache(monkeypatch, tmp_path_factory):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))

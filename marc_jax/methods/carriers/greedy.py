@@ -16,6 +16,7 @@ from marc_jax.methods.carriers.base import (
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.scaling import Scaled
 from marc_jax.model.validation import check_count
+from marc_jax.runtime.threads import stop_if_asked
 
 # A gain below this many roundings of its two sources' totals could be noise, which could cycle.
 _ROUNDINGS = 4
@@ -50,6 +51,7 @@ class Greedy(CarrierMethod):
         objectives = [moves.totals.sum(-1)]
         live = np.arange(batch)
         for _ in range(self.max_iterations or sources * subcarriers):
+            stop_if_asked()
             iterations[live] += 1
             taker, subcarrier, helps = moves.best(live)
             live = live[helps]

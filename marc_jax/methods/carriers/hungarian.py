@@ -19,6 +19,7 @@ from marc_jax.methods.carriers.base import (
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.scaling import Scaled
 from marc_jax.model.validation import check_count
+from marc_jax.runtime.threads import stop_if_asked
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +76,7 @@ def _by_sorting(protocol: Protocol, gains: Gains, history: bool) -> tuple[np.nda
     c = np.take_along_axis(gains.c, order, -1)
 
     def total(source: int, first: int, last: int) -> np.ndarray:
+        stop_if_asked()
         owned = slice(first, last)
         power = subcarriers / max(last - first, 1)
         owned_rates = rates(protocol, a[:, source, owned], b[:, source, owned], c[:, owned], power)
@@ -96,6 +98,7 @@ def _by_paths(protocol: Protocol, gains: Gains, history: bool) -> tuple[np.ndarr
     best_owner, best = owner.copy(), equal_power_objective(protocol, gains, owner)
     objectives = [best]
     for giver, taker in _tour(sources, subcarriers):
+        stop_if_asked()
         _augment(values, owner, giver, taker)
         objective = equal_power_objective(protocol, gains, owner)
         better = objective > best

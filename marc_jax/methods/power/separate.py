@@ -50,6 +50,7 @@ class Separate(PowerMethod):
     tolerance: float = 1e-6
     max_cycles: int = 200
     name: ClassVar[str] = "separate"
+    numeric_options: ClassVar = ("tolerance",)
 
     def __post_init__(self) -> None:
         check_positive("tolerance", self.tolerance)
@@ -79,7 +80,7 @@ class Separate(PowerMethod):
         p = filtered(sources.power, state.p)
 
         objective = links.objective(protocol, p, q)
-        tolerance = max(self.tolerance, 2 * float(jnp.finfo(p.dtype).eps))
+        tolerance = jnp.maximum(self.tolerance, 2 * float(jnp.finfo(p.dtype).eps))
         settled = jnp.abs(objective - state.objective) <= tolerance * objective
         settled |= not protocol.uses_relay
         better = objective >= state.best

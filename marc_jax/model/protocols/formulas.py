@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.model.protocols.base import Care, Mode, Response
-from marc_jax.numerics.primitives import cube_root_above, log1p_surplus
+from marc_jax.numerics.primitives import cube_root_above, log1p_surplus, stored
 
 #: Up to this gain / price the protocols' formulas stay finite. The searches keep their prices within it.
 LARGEST_GAIN = {"float32": 1e18, "float64": 1e40}
@@ -18,12 +18,14 @@ _CAREFUL_STEPS = 4
 def refine(step: Callable[[Array], Array], start: Array, care: Care | None = None) -> Array:
     """A fixed number of Newton steps. Each doubles the digits, so float64 needs two more than float32."""
     count = 4 if start.dtype == jnp.float32 else 6
+    x = start
+    # Written out, since a loop's own kernels cost as much as a step on short rows.
+    for _ in range(count):
+        x = stored(step(x))
     if care is None:
-        return jax.lax.scan(lambda x, _: (step(x), None), start, length=count)[0]
-    most = count + _CAREFUL_STEPS * care.anywhere.astype(jnp.int32)
-    return jax.lax.fori_loop(
-        jnp.int32(0), most, lambda i, x: jnp.where((i < count) | care.here, step(x), x), start
-    )
+        return x
+    extra = _CAREFUL_STEPS * care.anywhere.astype(jnp.int32)
+    return jax.lax.fori_loop(jnp.int32(0), extra, lambda _, x: jnp.where(care.here, step(x), x), x)
 
 
 def fill(gain: Array) -> Response:
