@@ -31,6 +31,7 @@ def compare(results: Record) -> dict[str, list[Record]]:
         "races": [
             _race(cases[ours], peers[peer]) for ours, peer in plan.RACES if ours in cases and peer in peers
         ],
+        "waits": list(_waits(results)),
         "scaling": [{"what": what, "value": value} for what, value in _scaling(results)],
     }
 
@@ -56,6 +57,19 @@ def _race(ours: Record, peer: Record) -> Record:
         "our_rate": statistics.fmean(ours["objectives"][: peer["timed"]]),
         "peer_rate": peer["rate"],
     }
+
+
+def _waits(results: Record) -> Iterator[Record]:
+    """IPOPT's time is its mean for one realisation, times as many as we solved."""
+    peers = {
+        "paper": results["peers"].get("ipopt"),
+        plan.FIRST_SET: results["set_peers"].get(f"{plan.FIRST_SET}-ipopt"),
+    }
+    for name, peer in peers.items():
+        first, second = (results["first_calls"].get(f"{name}, {nth} process") for nth in ("first", "second"))
+        if first and second:
+            ipopt = first["count"] / peer["per_second"] if peer else None
+            yield {"problems": name, **first, "second_process": second["seconds"], "ipopt": ipopt}
 
 
 def _gaps(case: Record) -> Record:

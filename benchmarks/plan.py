@@ -24,6 +24,10 @@ class Sizes(NamedTuple):
     seconds: float
     shrink: int = 1
 
+    @property
+    def first_results(self) -> int:
+        return 1000 // self.shrink
+
 
 FULL = Sizes(subcarriers=256, exact_subcarriers=64, batch=2048, small_batch=512, seconds=1.5)
 QUICK = Sizes(subcarriers=32, exact_subcarriers=8, batch=128, small_batch=96, seconds=0.1, shrink=16)
@@ -66,6 +70,8 @@ PEERS = {
     "assignment": Peer("SciPy for each split", "scipy", "af", 1),
 }
 
+#: The wait for the first results is timed on this set and on the paper's scenario.
+FIRST_SET = "cell_16"
 #: A full carrier with many sources, and the same with few.
 MANY_SOURCES, FEW_SOURCES = "cell_160", "cell_160_k16"
 #: The hard sets of a plain run, in the report's order.

@@ -8,6 +8,7 @@ from benchmarks.comparisons import Record, in_order, title
 
 def markdown(results: Record) -> str:
     parts: dict[str, list[tables.Row]] = {
+        "Seconds until the first results of `dual` under AF": _waits(results),
         "Cells and hard sets against peers": _set_races(results),
         "`dual` on the cells and hard sets": _sets(results),
         "Ten times the sources on a full carrier": _many_sources(results),
@@ -35,6 +36,21 @@ def machine(results: Record) -> str:
 
 def times(ratio: float) -> str:
     return f"{ratio:,.0f}×" if ratio >= 10 else f"{ratio:.1f}×" if ratio >= 1 else f"{ratio:.2g}×"
+
+
+def _waits(results: Record) -> list[tables.Row]:
+    return [
+        {
+            "problems": f"{row['problems']}, K = {row['sources']}, N = {row['subcarriers']}",
+            "results": f"{row['count']:,}",
+            "empty cache": f"{row['seconds']:.1f}",
+            "second process": f"{row['second_process']:.2f}",
+            "another tolerance": f"{row['other_tolerance']:.2f}",
+            "same call again": f"{row['steady']:.2f}",
+            "IPOPT": _number(row["ipopt"], "{:.1f}"),
+        }
+        for row in results["waits"]
+    ]
 
 
 def _set_races(results: Record) -> list[tables.Row]:

@@ -7,15 +7,16 @@ import json
 import multiprocessing
 import platform
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks import comparisons, figure, measure, measure_peers, plan, report
+from benchmarks import comparisons, figure, first_results, measure, measure_peers, plan, report
 from marc_jax.runtime.devices import describe_devices, select_devices, usable_cores
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LIBRARIES = ("marc-jax", "jax", "jaxlib", "numpy", "scipy", "casadi", "clarabel", "moreau", "pyscipopt")
 
 
@@ -30,7 +31,7 @@ class Step(NamedTuple):
 
 def main() -> int:
     sets = [name for group in plan.GROUPS for name in group.sets]
-    names = [*sets, *plan.cases(plan.FULL), *plan.PEERS, "command"]
+    names = [*sets, *plan.cases(plan.FULL), *plan.PEERS, "first-results", "command"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that everything runs")
     parser.add_argument("--all", action="store_true", help="also every other method, scaling and start-up")
@@ -45,10 +46,12 @@ def main() -> int:
         parser.error(str(error))
 
     sizes = plan.QUICK if arguments.quick else plan.FULL
-    plain = [*plan.HARD_SETS, *(name for race in plan.RACES for name in race)]
+    plain = [*plan.HARD_SETS, *(name for race in plan.RACES for name in race), "first-results"]
     chosen = arguments.only or (names if arguments.all else plain)
     results: dict[str, Any] = {"format_version": FORMAT_VERSION, "quick": arguments.quick, "machine": machine}
-    results |= {"seed": plan.SEED, **run_steps(list(steps(chosen, sizes, arguments.device, arguments.all)))}
+    with tempfile.TemporaryDirectory() as cache:
+        todo = list(steps(chosen, sizes, arguments.device, arguments.all, cache))
+        results |= {"seed": plan.SEED, **run_steps(todo)}
     results |= comparisons.compare(results)
     (arguments.out / "bench.json").write_text(json.dumps(results, indent=1), encoding="utf-8")
     text = report.markdown(results)
@@ -60,11 +63,13 @@ def main() -> int:
     return 1 if results["failures"] else 0
 
 
-def steps(names: list[str], sizes: plan.Sizes, device: str, every_batch: bool) -> Iterator[Step]:
+def steps(
+    names: list[str], sizes: plan.Sizes, device: str, every_batch: bool, cache: str = ""
+) -> Iterator[Step]:
     for group in plan.groups(sizes, names):
         title = ", ".join(group.sets)
         for protocol in group.protocols:
-            work = (measure.measure_sets, group, protocol, device, sizes.seconds)
+            work: tuple[Any, ...] = (measure.measure_sets, group, protocol, device, sizes.seconds)
             yield Step(f"dual-{protocol} on {title}", "sets", work)
         for peer in group.peers:
             yield Step(f"{peer} on {title}", "set_peers", (measure_peers.on_sets, peer, group), peer)
@@ -75,12 +80,17 @@ def steps(names: list[str], sizes: plan.Sizes, device: str, every_batch: bool) -
     for peer, size in plan.peer_sizes(sizes).items():
         if peer in names:
             yield Step(peer, "peers", (measure_peers.on_paper, peer, *size), peer)
+    if "first-results" in names:
+        for name in ("paper", plan.FIRST_SET):
+            for process in ("first", "second"):
+                work = (first_results.first_call, name, sizes, device, cache)
+                yield Step(f"{name}, {process} process", "first_calls", work)
     if "command" in names:
         yield Step("command", "commands", (measure.measure_command, device))
 
 
 def run_steps(todo: list[Step]) -> dict[str, dict[str, Any]]:
-    sections = ("sets", "set_peers", "cases", "peers", "commands", "skipped", "failures")
+    sections = ("sets", "set_peers", "cases", "peers", "first_calls", "commands", "skipped", "failures")
     results: dict[str, dict[str, Any]] = {section: {} for section in sections}
     for number, step in enumerate(todo, 1):
         progress = f"[{number}/{len(todo)}] {step.name}"

@@ -51,6 +51,19 @@ def test_the_report_compares_speeds_and_rates_on_the_same_draws(tmp_path):
     assert (tmp_path / "bench.png").stat().st_size
 
 
+def test_the_wait_for_the_first_results_stands_beside_ipopts_for_as_many():
+    call = {"count": 1000, "sources": 2, "subcarriers": 256, "other_tolerance": 0.25, "steady": 0.125}
+    results = run.run_steps([]) | {
+        "first_calls": {
+            "paper, first process": call | {"seconds": 9},
+            "paper, second process": {"seconds": 1},
+        },
+        "peers": {"ipopt": {"per_second": 125}},
+    }
+    (row,) = report._waits(comparisons.compare(results))
+    assert list(row.values())[1:] == ["1,000", "9.0", "1.00", "0.25", "0.12", "8.0"]
+
+
 def test_the_worst_shortfall_ignores_gains_and_keeps_a_nan():
     assert gaps.worst_shortfall([3, 1.5, 0], [2, 2, 0]) == 0.25
     assert gaps.worst_shortfall([3], [2]) == 0
