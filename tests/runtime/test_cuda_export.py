@@ -4,6 +4,7 @@ import itertools
 import re
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 

@@ -1,6 +1,7 @@
 """Ctrl-C and progress."""
 
 import _thread
+import signal
 import subprocess
 import sys
 import threading
@@ -15,6 +16,14 @@ import marc_jax as mj
 from marc_jax.methods.carriers import greedy, hungarian
 from marc_jax.runtime import progress
 from tests.support import as_numpy
+
+
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A process that a shell starts in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def sample(count, **fields):
