@@ -67,6 +67,7 @@ def gradients(protocol):
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("protocol", each(PROTOCOLS, ["ndf"]))
+@pytest.mark.costly
 def test_gradient_in_every_field_is_within_one_percent(protocol, case):
     problem, (value, gradient) = case_problem(case), pick(gradients(protocol), CASES.index(case))
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))

@@ -88,6 +88,7 @@ def test_options_history_and_precision(run):
     assert not solution.converged.all() and table["unconverged"] == f"{(~solution.converged).sum()} of 8"
 
 
+@pytest.mark.costly
 def test_every_method_is_held_to_the_bound_over_all_owners(run, monkeypatch):
     def with_a_bound_for_its_own_owners(problem, protocol, _, **options):
         solution = mj.solve(problem, protocol, "greedy+equal", **options)

@@ -4,6 +4,7 @@ import json
 
 import jax
 import numpy as np
+import pytest
 from matplotlib.image import imread
 
 from experiments.learning import fairness, network, relay_position
@@ -17,6 +18,7 @@ def run_quickly(experiment, folder):
     return json.loads((folder / "out" / f"{name}.json").read_text())
 
 
+@pytest.mark.costly
 def test_network_learns_to_beat_equal_powers(tmp_path):
     scores = run_quickly(network, tmp_path)["scores"]["64"]
     assert scores["greedy+equal"]["percent"] < scores["network"]["percent"] < 100
@@ -39,6 +41,7 @@ def test_network_is_equivariant_at_another_size():
         np.testing.assert_allclose(after, before, rtol=1e-9)
 
 
+@pytest.mark.costly
 def test_ascent_reaches_the_grids_best(tmp_path):
     results = run_quickly(relay_position, tmp_path)
     assert results["start"]["rate"] < 0.9 * results["grid"]["rate"]

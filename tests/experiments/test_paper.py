@@ -23,6 +23,7 @@ def test_every_config_is_valid_and_has_a_thousand_draws(tmp_path, path):
         assert set(point.skipped) <= ({"exhaustive"} if point.scenario.subcarriers > 8 else set())
 
 
+@pytest.mark.costly
 def test_quick_mode_draws_figures_and_judges_claims(tmp_path):
     paper.main(["--quick", "--out", str(tmp_path), "--figures", "2", "3"])
     assert (tmp_path / "figure_02.png").read_bytes().startswith(b"\x89PNG")

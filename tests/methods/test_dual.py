@@ -120,6 +120,7 @@ def test_what_should_be_silent_gets_no_power(protocol, precision):
 
 
 @pytest.mark.accuracy
+@pytest.mark.costly
 def test_the_effort_cap_shows_and_the_bound_still_holds():
     problem, data = reference("k2_n4")
     solution = as_numpy(mj.solve(problem, "direct", mj.Dual(max_nodes=2), history=True))
@@ -150,6 +151,7 @@ RIVALS = ["random+equal", "greedy+separate", "hungarian+joint", "gradient", "exh
         [("direct", "3x1", method) for method in RIVALS[:2]],
     ),
 )
+@pytest.mark.costly
 def test_odd_sizes_agree_with_every_method(protocol, size, method):
     problem = rough_problems(1, 64, *map(int, size.split("x")), np.float32)
     solution = mj.solve(problem, protocol)

@@ -1,6 +1,7 @@
 import shutil
 
 import numpy as np
+import pytest
 import xarray as xr
 
 from tests.release.stored import each_release
@@ -8,6 +9,7 @@ from tests.sweep.helpers import run
 
 
 @each_release
+@pytest.mark.costly
 def test_a_sweep_that_a_release_began_resumes_to_that_releases_results(release, tmp_path):
     folder = shutil.copytree(release / "killed_sweep", tmp_path / "sweep")
     finished = {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.glob("chunks/[0-9]*")}

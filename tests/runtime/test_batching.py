@@ -46,6 +46,7 @@ def test_any_batch_shape(shape):
     assert_same(solution.carrier_history[..., -1], solution.objective)
 
 
+@pytest.mark.costly
 def test_under_jit_and_vmap_one_nan_spoils_only_its_own_realisation():
     problem = jax.tree.map(lambda leaf: leaf[:6].reshape(2, 3, *leaf.shape[1:]), reference("k2_n4")[0])
 
@@ -83,6 +84,7 @@ def test_other_batch_sizes_compile_nothing_new(compilations):
     assert not compilations
 
 
+@pytest.mark.costly
 def test_running_out_of_memory_halves_the_tile_or_gives_advice(monkeypatch):
     problem, real, room = sample(700), program.Program.run, 256
     expected = mj.solve(problem, "af", "greedy+equal")

@@ -17,6 +17,7 @@ QUICK = list(zip(METHODS, ["adf", "cf", "ndf", "af", "direct", "direct"], strict
 
 
 @pytest.mark.parametrize(("method", "protocol"), cases(list(itertools.product(METHODS, PROTOCOLS)), QUICK))
+@pytest.mark.costly
 def test_lowers_for_cuda_without_callbacks_or_float64(method, protocol):
     # At this size `dual` also counts subcarriers.
     sources, subcarriers = (4, 4) if method == "exhaustive" else (9, 36)

@@ -104,6 +104,7 @@ ACCURACY = [pytest.mark.slow, pytest.mark.accuracy]
         *cases([("af", "dual", 5, 17, "float64"), ("af", "dual", 2, 33, "float32")], []),
     ],
 )
+@pytest.mark.costly
 def test_padding_changes_no_field(protocol, method, sources, size, precision):
     problem = sample(sources, size, precision)
 

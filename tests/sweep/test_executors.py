@@ -41,6 +41,7 @@ def test_two_chunks_are_under_way_at_once(tmp_path, monkeypatch, expected):
     assert_same(run(tmp_path), expected)
 
 
+@pytest.mark.costly
 def test_local_workers_stay_on_loopback_and_survive_a_kill(tmp_path, monkeypatch, expected):
     pytest.importorskip("distributed")
     import psutil
@@ -66,6 +67,7 @@ def test_local_workers_stay_on_loopback_and_survive_a_kill(tmp_path, monkeypatch
     assert set(multiprocessing.active_children()) == others
 
 
+@pytest.mark.costly
 def test_joins_a_scheduler_and_leaves_it_running(tmp_path, expected):
     pytest.importorskip("distributed")
     record, elsewhere = tmp_path / "scheduler.json", tmp_path / "worker"
