@@ -1,0 +1,211 @@
+"""Aligning arrays by the names of their axes and the labels along them.
+
+This works on plain arrays with names beside them, so it serves xarray, pandas and files alike.
+"""
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from marc_jax.model.axis_labels import Labels, labels_text, overlap, positions_of
+from marc_jax.model.axis_roles import ROLE_WORDS, Dims, problem_order, usual_role
+
+#: The kinds of axis that each argument may have: realisations (B), sources (K) and subcarriers (N).
+SPANS = (
+    dict.fromkeys(["gain_sd", "gain_sr", "h_sd", "h_sr"], "BKN")
+    | dict.fromkeys(["gain_rd", "h_rd", "noise_power"], "BN")
+    | {"source_budget": "BK", "weights": "BK", "relay_budget": "B"}
+)
+
+# xarray and netCDF make these up for axes without names, so they say nothing.
+_MADE_UP_NAME = re.compile(r"(phony_)?dim_\d+")
+
+
+class Named(NamedTuple):
+    """An array, with a name or None for each axis, and labels or None. Empty tuples mean None for all."""
+
+    array: Any
+    dims: Dims = ()
+    labels: tuple[Labels | None, ...] = ()
+
+    def filled(self) -> "Named":
+        """With an entry for every axis, and without made-up names."""
+        nothing = (None,) * self.array.ndim
+        dims = (None if isinstance(dim, str) and _MADE_UP_NAME.fullmatch(dim) else dim for dim in self.dims)
+        return Named(self.array, tuple(dims) or nothing, self.labels or nothing)
+
+    @property
+    def is_plain(self) -> bool:
+        return all(entry is None for entry in (*self.dims, *self.labels))
+
+
+class Axes:
+    """The axes of a leading array, on which others are placed.
+
+    Args:
+        leader: that array's name, for errors.
+        shape, dims, labels: its axes in the order wanted. Empty tuples mean no names and no labels.
+        roles: a letter for each axis. Names are checked against B, K and N only.
+        stored: for each axis, where it was in the array as given, if that was another order.
+    """
+
+    def __init__(
+        self,
+        leader: str,
+        shape: tuple[int, ...],
+        dims: Dims = (),
+        labels: tuple[Labels | None, ...] = (),
+        roles: str = "",
+        stored: Sequence[int] = (),
+    ) -> None:
+        nothing = (None,) * len(shape)
+        self.leader, self.shape, self.dims, self.labels = leader, shape, dims or nothing, labels or nothing
+        self.roles, self.stored = roles or "?" * len(shape), stored or range(len(shape))
+        # What other arrays have said where the leader is silent. They must agree with each other.
+        self._other_dims: dict[Hashable, tuple[str, int]] = {}
+        self._other_labels: dict[int, tuple[str, Hashable, Labels]] = {}
+
+    def place(self, name: str, given: Named, span: str | None = None) -> Any:
+        """The array in our order, ready to broadcast over the axes whose roles are in `span`."""
+        array, dims, labels = given = given.filled()
+        allowed = [slot for slot, role in enumerate(self.roles) if span is None or role in span]
+        if given.is_plain and array.ndim > len(allowed):
+            return array  # The caller's check of shapes says what is expected.
+        slots = self._slots(name, given, allowed)
+        for axis, (slot, dim, along) in enumerate(zip(slots, dims, labels, strict=True)):
+            if dim is not None and array.shape[axis] not in (1, self.shape[slot]):
+                raise ValueError(
+                    f"{name} has {array.shape[axis]} entries along {dim!r}, "
+                    f"but {self.leader} has {self.shape[slot]} along {self._describe(slot)}"
+                )
+            if along is not None and (order := self._label_order(name, slot, dim, along)) is not None:
+                array = array[(slice(None),) * axis + (order,)]
+        if slots != sorted(slots):
+            array = array.transpose(np.argsort(slots).tolist())
+        spanned = [slot for slot in allowed if slots and slot >= min(slots)]
+        if len(spanned) > len(slots):
+            array = array[tuple(slice(None) if slot in slots else None for slot in spanned)]
+        return array
+
+    def _slots(self, name: str, given: Named, allowed: list[int]) -> list[int]:
+        """Which of our axes each of the array's is: by name, or else by position, counted from the last."""
+        dims, shape = given.dims, given.array.shape
+        by_name = [self.dims.index(dim) if dim is not None and dim in self.dims else None for dim in dims]
+        for dim, slot in zip(dims, by_name, strict=True):
+            if slot is not None and slot not in allowed:
+                raise ValueError(f"{name} cannot vary along {dim!r}, {self._describe(slot, by_role=True)}")
+        if len(dims) > len(allowed):
+            raise ValueError(f"{name} has the axes {dims}; expected at most {len(allowed)}")
+        by_position = allowed[len(allowed) - len(dims) :]
+        slots = [place if slot is None else slot for slot, place in zip(by_name, by_position, strict=True)]
+        unmatched = [axis for axis, slot in enumerate(by_name) if slot is None]
+        as_stored = sorted(allowed, key=self.stored.__getitem__)[len(allowed) - len(dims) :]
+        if (
+            len(dims) > 1
+            and any(shape[axis] > 1 and as_stored[axis] != slots[axis] for axis in unmatched)
+            and all(shape[axis] in (1, self.shape[as_stored[axis]]) for axis in unmatched)
+        ):
+            raise ValueError(
+                f"the order of {name}'s axes is ambiguous, since {self.leader} was transposed by name to "
+                f"{self.dims}. Give {name} those names too, or transpose {self.leader} first"
+            )
+        free = [slot for slot in allowed if slot not in by_name]
+        if len(set(slots)) < len(slots) or not all(
+            self._may_stand_for(dims[axis], shape[axis], slots[axis], free) for axis in unmatched
+        ):
+            expected = ", ".join(self._describe(slot) for slot in allowed)
+            raise ValueError(
+                f"{name} has the axes {dims}, which cannot be matched with {self.leader}'s: {expected}. "
+                "Give the same axis the same name in every array, or pass plain arrays in that order"
+            )
+        for axis in unmatched:
+            other, slot = self._other_dims.setdefault(dims[axis], (name, slots[axis]))
+            if dims[axis] is not None and slot != slots[axis]:
+                raise ValueError(
+                    f"{name} and {other} have the axis {dims[axis]!r} in different places, and "
+                    f"{self.leader} has none of that name to tell which is right. Name its axes too"
+                )
+        return slots
+
+    def _may_stand_for(self, dim: Hashable, size: int, slot: int, free: list[int]) -> bool:
+        """Whether an axis whose name we lack can be taken by its position."""
+        if dim is None or size == 1:
+            return True
+        role = usual_role(dim) if self.roles[slot] in ROLE_WORDS else None
+        if role not in (None, self.roles[slot]):
+            return False
+        rivals = [other for other in free if other != slot and self.shape[other] == size]
+        return self.dims[slot] is None or all(role not in (None, self.roles[other]) for other in rivals)
+
+    def _label_order(self, name: str, slot: int, dim: Hashable, labels: Labels) -> np.ndarray | None:
+        """The indices that put `labels` in our order, or None if there is nothing to move."""
+        other, other_dim, wanted = self.leader, self.dims[slot], self.labels[slot]
+        if wanted is None:
+            other, other_dim, wanted = self._other_labels.setdefault(slot, (name, dim, labels))
+        order = positions_of(wanted, labels)
+        if order is not None and (order == np.arange(len(order))).all():
+            return None
+        if order is not None and other == self.leader and not isinstance(labels, range):
+            return order
+        chosen = not isinstance(labels, range) and not isinstance(wanted, range)
+        # Axes without a common name may be labelled apart, as rows 0-1 and 2-3 of one table are.
+        if order is None and not (chosen and dim is not None and dim == other_dim or overlap(wanted, labels)):
+            self._check_not_transposed(name, slot, labels)
+            return None
+        raise ValueError(
+            f"{name} has the labels {labels_text(labels)} along {self._describe(slot)}, but {other} has "
+            f"{labels_text(wanted)}. Give {self.leader} and the others the same labels, each once, "
+            "or pass plain arrays to pair them by position"
+        )
+
+    def _check_not_transposed(self, name: str, slot: int, labels: Labels) -> None:
+        for other, wanted in enumerate(self.labels):
+            chosen = isinstance(wanted, np.ndarray) and isinstance(labels, np.ndarray) and len(labels) > 1
+            if chosen and wanted is not None and positions_of(wanted, labels) is not None:
+                raise ValueError(
+                    f"{name} has the labels {labels_text(labels)} along {self._describe(slot)}, but "
+                    f"{self.leader} has them along {self._describe(other)}. Is one of them transposed?"
+                )
+
+    def _describe(self, slot: int, by_role: bool = False) -> str:
+        if self.dims[slot] is not None and not by_role:
+            return repr(self.dims[slot])
+        words = ROLE_WORDS.get(self.roles[slot])
+        return f"the axis of {words}" if words else f"axis {slot}"
+
+
+def problem_roles(ndim: int) -> str:
+    return "B" * (ndim - 2) + "KN"
+
+
+def align(arrays: Mapping[str, Named | tuple[Any, Dims]]) -> tuple[dict[str, Any], Axes | None]:
+    """A problem's arrays with their axes as `Problem` takes them, and those axes if anything was named.
+
+    Args:
+        arrays: by argument (the keys of `SPANS`), the three links first. The first link with names
+            sets the order of the batch's axes and of the labels.
+
+    >>> link, relay = (np.ones((4, 2)), ("f", "u")), (np.ones(4), ("f",))
+    >>> align({"gain_sd": link, "gain_sr": link, "gain_rd": relay})[0]["gain_sd"].shape
+    (2, 4)
+    """
+    given = {name: Named(*entry).filled() for name, entry in arrays.items()}
+    sd, sr, rd = list(given)[:3]
+    leader, twin = (sr, sd) if given[sd].is_plain and not given[sr].is_plain else (sd, sr)
+    array, dims, labels = given[leader]
+    if all(entry.is_plain for entry in given.values()) or array.ndim < 2:
+        return {name: entry.array for name, entry in given.items()}, None
+    names = [dim for dim in dims if dim is not None]
+    if len(set(names)) < len(names):
+        raise ValueError(f"{leader} has the axes {dims}; each needs a name of its own")
+    order = problem_order(leader, dims, given[twin].dims, given[rd].dims)
+    array = array.transpose(order) if order != sorted(order) else array
+    dims, labels = tuple(dims[axis] for axis in order), tuple(labels[axis] for axis in order)
+    axes = Axes(leader, array.shape, dims, labels, problem_roles(array.ndim), order)
+    placed = {
+        name: array if name == leader else axes.place(name, entry, SPANS[name])
+        for name, entry in given.items()
+    }
+    return placed, axes
