@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from marc_jax.io.atomic import atomic_write
 from marc_jax.io.text import printable
 from marc_jax.model.validation import known_name
 from marc_jax.sweep.config import SweepConfig, value_text
+from marc_jax.sweep.outputs import write_output
 from marc_jax.sweep.progress import Reporter
 from marc_jax.sweep.results import is_numeric, read_results
 from marc_jax.sweep.statistics import Series, stored_series
@@ -180,6 +180,7 @@ def save_figure(figure: Any, stem: Path) -> list[Path]:
     paths = [stem.with_name(f"{stem.name}.{suffix}") for suffix in ("png", "pdf")]
     for path in paths:
         # Publishers refuse Matplotlib's default Type 3 fonts.
-        with atomic_write(path) as temporary, matplotlib.rc_context({"pdf.fonttype": 42}):
-            figure.savefig(temporary, dpi=150)
+        with write_output(path) as temporary, matplotlib.rc_context({"pdf.fonttype": 42}):
+            # Without a date, the same plot is the same file, and need not be replaced.
+            figure.savefig(temporary, dpi=150, metadata={"CreationDate": None})
     return paths

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import hashlib
 import json
 import os
 import re
@@ -11,10 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from marc_jax.io.atomic import atomic_write
+from marc_jax.io.hdf5_file import open_hdf5, system_error
 from marc_jax.sweep.chunks import FIELDS, Chunk, Point
-from marc_jax.sweep.config import SweepConfig, value_text
-from marc_jax.sweep.store import FORMAT_VERSION, MANIFEST, NO_ROOM, RESULTS, check_format
+from marc_jax.sweep.config import SweepConfig, identity, value_text
+from marc_jax.sweep.outputs import write_output
+from marc_jax.sweep.store import DIGEST, FORMAT_VERSION, MANIFEST, NO_ROOM, RESULTS, check_format
 
 if TYPE_CHECKING:
     import xarray
@@ -33,16 +35,19 @@ _MEANINGS = {
 def open_sweep(folder: str | os.PathLike[str]) -> "xarray.Dataset":
     """A finished sweep's results. Values are read on use; `.load()` reads them all.
 
+    The dataset holds no file open. It gives the numbers that it was opened on, or an error if they are gone.
+
     Pick a method with a mapping, `results.sel({"method": "dual"})`. xarray takes the keyword in
     `sel(method="dual")` for its own option, and selects nothing.
     """
-    import xarray
+    from marc_jax.sweep.dataset import open_dataset
 
     with read_results(Path(folder)):
-        return xarray.open_dataset(Path(folder) / RESULTS, engine="h5netcdf")
+        return open_dataset(Path(folder) / RESULTS)
 
 
 def has_results(folder: Path) -> bool:
+    """False if results.nc is missing or damaged. An error that says nothing about its contents is raised."""
     try:
         with read_results(folder):
             return True
@@ -53,43 +58,49 @@ def has_results(folder: Path) -> bool:
 @contextlib.contextmanager
 def read_results(folder: Path) -> Iterator[Any]:
     """results.nc as an HDF5 file, whose slices cost far less than xarray's."""
-    import h5py
-
     path = folder / RESULTS
-    if not path.exists():
-        if (folder / MANIFEST).exists():
-            raise ValueError(f"the sweep in {folder} has not finished; run it again to resume")
-        raise ValueError(f"{folder} is not a sweep's folder: it has no {RESULTS}")
-    try:
-        file = h5py.File(path, "r")
-    except OSError as error:
-        raise ValueError(f"{path} cannot be read ({error}); run the sweep again to rebuild it") from None
-    with file:
-        if "format_version" not in file.attrs:
+    with contextlib.ExitStack() as stack:
+        try:
+            file = stack.enter_context(open_hdf5(path))
+            # Unlike `get`, these do not take a failed read for a missing name.
+            version = file.attrs["format_version"] if "format_version" in list(file.attrs) else None
+        except (FileNotFoundError, NotADirectoryError):
+            if (folder / MANIFEST).exists():
+                raise ValueError(f"the sweep in {folder} has not finished; run it again to resume") from None
+            raise ValueError(f"{folder} is not a sweep's folder: it has no {RESULTS}") from None
+        except (OSError, KeyError, RuntimeError) as error:
+            damage = ValueError(f"{path} cannot be read ({error}); run the sweep again to rebuild it")
+            raise system_error(error, path) or damage from None
+        if version is None:
             raise ValueError(f"{path} was not written by a sweep")
-        check_format(np.asarray(file.attrs["format_version"]).item(), path)
-        yield file
+        check_format(np.asarray(version).item(), path)
+        try:
+            yield file
+        except (KeyError, RuntimeError) as error:
+            raise system_error(error, path) or error from None
 
 
 def write_results(
     folder: Path, config: SweepConfig, points: Sequence[Point], chunks: Iterable[Chunk]
 ) -> None:
     import h5netcdf
-    import h5py
 
-    with atomic_write(folder / RESULTS) as temporary, _room_for(temporary, _most_bytes(config, points)):
-        with h5netcdf.File(temporary, "w") as file:
+    with write_output(folder / RESULTS) as temporary, _room_for(temporary, _most_bytes(config, points)):
+        with open_hdf5(temporary, "w", h5netcdf.File) as file:
             _define(file, config, points)
         versions: dict[str, set[str]] = {}
-        with h5py.File(temporary, "r+") as file:
+        digest = hashlib.sha256(json.dumps(identity(config)).encode())
+        with open_hdf5(temporary, "r+") as file:
             variables = {name: file[name] for name in FIELDS}
             for span, arrays, libraries in chunks:
                 where = (slice(None), slice(None), *points[span.point].index, slice(span.start, span.stop))
                 for name, array in arrays.items():
                     variable = variables[name]
                     variable[where + tuple(map(slice, array.shape[3:]))] = array.astype(variable.dtype)
+                    digest.update(array.tobytes())
                 for library, version in libraries.items():
                     versions.setdefault(library, set()).add(version)
+            file.attrs[DIGEST] = digest.hexdigest()
             file.attrs["versions"] = json.dumps({name: ", ".join(sorted(v)) for name, v in versions.items()})
 
 

@@ -1,6 +1,7 @@
 """Running a sweep from its config to its files."""
 
 import contextlib
+import copy
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -11,13 +12,14 @@ import jax
 from marc_jax.model.validation import check_count
 from marc_jax.runtime.devices import describe_devices, select_devices
 from marc_jax.sweep.chunks import Point, Span, list_points, list_tasks
+from marc_jax.sweep.cluster import import_dask, solve_on_cluster
 from marc_jax.sweep.config import SweepConfig, config_from_mapping
 from marc_jax.sweep.config_file import read_config
-from marc_jax.sweep.executors import import_dask, solve_here, solve_on_cluster
+from marc_jax.sweep.executors import solve_here
 from marc_jax.sweep.plots import draw_means
 from marc_jax.sweep.progress import Reporter
 from marc_jax.sweep.results import has_results, open_sweep, write_results
-from marc_jax.sweep.store import CHUNKS, NO_ROOM, ChunkStore, claim_folder
+from marc_jax.sweep.store import NO_ROOM, ChunkStore, claim_folder
 from marc_jax.sweep.summary import Summary, summarise, write_summary
 
 if TYPE_CHECKING:
@@ -73,9 +75,9 @@ def sweep_to_folder(
     _report_skipped(config, points, reporter)
 
     with _explain_full_disk(folder), claim_folder(folder, config, reporter.warn):
+        store = ChunkStore(folder, config)
         # People delete the chunks of a finished sweep to save space.
-        if (folder / CHUNKS).exists() or not has_results(folder):
-            store = ChunkStore(folder, config)
+        if store.listed_spans() or not has_results(folder):
             spans = store.intact_spans(len(points), reporter.warn)
             if gaps := store.gaps(len(points), spans):
                 work = _work_measure(config, points)
@@ -97,7 +99,7 @@ def sweep_to_folder(
 
 def _as_config(source: ConfigSource) -> SweepConfig:
     if isinstance(source, SweepConfig):
-        return source
+        return copy.deepcopy(source)  # Its tables are dicts, which the caller could change meanwhile.
     return config_from_mapping(source) if isinstance(source, Mapping) else read_config(source)
 
 

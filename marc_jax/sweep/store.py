@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import errno
 import hashlib
+import io
 import json
 import re
 import sys
@@ -17,6 +18,7 @@ import numpy as np
 from marc_jax.io.atomic import atomic_write
 from marc_jax.sweep.chunks import FIELDS, Chunk, Span
 from marc_jax.sweep.config import SweepConfig, config_from_mapping, identity
+from marc_jax.sweep.outputs import write_output
 
 FORMAT_VERSION = 1
 MANIFEST = "sweep.json"
@@ -24,6 +26,8 @@ RESULTS = "results.nc"
 SUMMARY = "summary.csv"
 CHUNKS = "chunks"
 LOCK = "sweep.lock"
+#: The attribute of results.nc that tells one run's numbers from another's.
+DIGEST = "digest"
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -49,8 +53,10 @@ class ChunkStore:
 
     def read(self, span: Span) -> Chunk:
         path = self._path(span)
+        # Read apart from parsing, so that a failing disk or network is never taken for damage.
+        stored = path.read_bytes()
         try:
-            with path.open("rb") as file:
+            with io.BytesIO(stored) as file:
                 # NumPy stops reading where the array's header tells it to, which can skip the checksum.
                 if zipfile.ZipFile(file).testzip() is not None:
                     raise ValueError("wrong checksum")
@@ -59,18 +65,25 @@ class ChunkStore:
             about = json.loads(arrays.pop("about").item())
             if (about["sweep"], Span(*about["span"]), set(arrays)) != (self._sweep, span, set(FIELDS)):
                 raise ValueError("it holds something else")
-        except (MemoryError, PermissionError):
+        except MemoryError:
             raise
         except Exception as error:  # Damage surfaces as any of a dozen types from zipfile, NumPy and json.
             raise DamagedChunk(f"{path} is damaged ({error}); run the sweep again to recompute it") from None
         return Chunk(span, arrays, about["versions"])
 
+    def listed_spans(self) -> list[Span]:
+        """The spans that have a file, in order."""
+        try:
+            names = [re.fullmatch(r"(\d+)-(\d+)-(\d+)\.npz", path.name) for path in self.folder.iterdir()]
+        except FileNotFoundError:
+            return []
+        return sorted(Span(*map(int, name.groups())) for name in names if name)
+
     def intact_spans(self, points: int, notify: Callable[[str], None]) -> list[Span]:
         """The spans held, in order and without overlaps. Damaged chunks are deleted."""
         self.folder.mkdir(exist_ok=True)
-        names = (re.fullmatch(r"(\d+)-(\d+)-(\d+)\.npz", path.name) for path in self.folder.iterdir())
         spans: list[Span] = []
-        for span in sorted(Span(*map(int, name.groups())) for name in names if name):
+        for span in self.listed_spans():
             overlaps = spans and spans[-1].point == span.point and spans[-1].stop > span.start
             if overlaps or span.point >= points or not span.start < span.stop <= self._realisations:
                 continue
@@ -118,7 +131,7 @@ def claim_folder(folder: Path, config: SweepConfig, notify: Callable[[str], None
         _check_same_sweep(folder, config)
         _remove_unfinished_files(folder)
         manifest = {"format_version": FORMAT_VERSION, "config": dataclasses.asdict(config)}
-        with atomic_write(folder / MANIFEST) as temporary:
+        with write_output(folder / MANIFEST) as temporary:
             temporary.write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
         yield
 

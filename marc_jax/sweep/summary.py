@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from marc_jax.io.atomic import atomic_write
 from marc_jax.sweep.chunks import FIELDS
 from marc_jax.sweep.config import SweepConfig, axis_values, config_from_mapping, value_text
+from marc_jax.sweep.outputs import write_output
 from marc_jax.sweep.results import read_results
 from marc_jax.sweep.statistics import jain_index, mean_interval, quantile, stored_series
 from marc_jax.sweep.store import SUMMARY
@@ -75,7 +75,7 @@ def _statistics(
 def write_summary(folder: Path, summary: Summary) -> None:
     config, columns, skipped = summary
     with (
-        atomic_write(folder / SUMMARY) as temporary,
+        write_output(folder / SUMMARY) as temporary,
         temporary.open("w", encoding="utf-8", newline="") as file,
     ):
         writer = csv.writer(file)

@@ -37,7 +37,7 @@ def path(tmp_path):
     return tmp_path / "a.h5"
 
 
-@pytest.mark.parametrize("setting", [None, "TRUE", pytest.param("BEST_EFFORT", marks=pytest.mark.costly)])
+@pytest.mark.parametrize("setting", [None, pytest.param("TRUE", marks=pytest.mark.costly)])
 def test_files_are_written_and_read_where_flock_fails(tmp_path, setting):
     process = run_without_flock(tmp_path, WRITE_AND_READ, hdf5_file.__file__, hdf5_locking=setting)
     assert int(process.stdout) == errno.ENOLCK

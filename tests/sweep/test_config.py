@@ -122,3 +122,24 @@ def test_an_snr_beyond_the_solvers_range_is_refused_before_any_work(tmp_path):
 def test_one_list_on_the_weights_axis_gets_a_warning():
     with pytest.warns(UserWarning, match="list of lists"):
         SweepConfig(axes={"weights": [1, 2]})
+
+
+def test_a_config_shares_nothing_with_its_caller():
+    def given():
+        return {
+            "methods": ["greedy+equal"],
+            "scenario": {"weights": np.array([1.0, 2.0])},
+            "axes": {"snr_db": np.array([0.0, 5.0]), "relay_xy": [[0.4, 0.1], np.array([0.2, 0])]},
+            "options": {"greedy+equal": {"max_iterations": np.array(3)}},
+        }
+
+    mine = given()
+    config = SweepConfig(**mine)
+    mine["methods"].append("dual")
+    mine["options"]["greedy+equal"]["max_iterations"] += 1
+    for values in (mine["scenario"]["weights"], mine["axes"]["snr_db"], *mine["axes"]["relay_xy"]):
+        values[0] = 9
+    for table in (mine["scenario"], mine["axes"], mine["options"]["greedy+equal"]):
+        table.clear()
+    dataclasses.replace(config).options["greedy+equal"].clear()
+    assert config == SweepConfig(**given())

@@ -42,8 +42,9 @@ def test_two_chunks_are_under_way_at_once(tmp_path, monkeypatch, expected):
 
 
 @pytest.mark.costly
-def test_local_workers_stay_on_loopback_and_survive_a_kill(tmp_path, monkeypatch, expected):
+def test_local_workers_are_spawned_stay_on_loopback_and_survive_a_kill(tmp_path, monkeypatch, expected):
     pytest.importorskip("distributed")
+    import dask
     import psutil
 
     write, listening, killed = ChunkStore.write, set(), []
@@ -53,7 +54,7 @@ def test_local_workers_stay_on_loopback_and_survive_a_kill(tmp_path, monkeypatch
         write(store, chunk)
         if not killed:
             workers = set(multiprocessing.active_children()) - others
-            assert len(workers) == 2
+            assert [type(worker) for worker in workers] == [multiprocessing.context.SpawnProcess] * 2
             for pid in (os.getpid(), *(worker.pid for worker in workers)):
                 sockets = psutil.Process(pid).net_connections()
                 listening.update(socket.laddr.ip for socket in sockets if socket.status == "LISTEN")
@@ -62,7 +63,8 @@ def test_local_workers_stay_on_loopback_and_survive_a_kill(tmp_path, monkeypatch
 
     monkeypatch.setattr(ChunkStore, "write", write_and_kill)
     monkeypatch.setattr(executors, "solve_here", None)
-    assert_same(run(tmp_path, chunk=7, workers=2), expected)
+    with dask.config.set({"distributed.worker.multiprocessing-method": "fork"}):
+        assert_same(run(tmp_path, chunk=7, workers=2), expected)
     assert killed and listening == {"127.0.0.1"}
     assert set(multiprocessing.active_children()) == others
 

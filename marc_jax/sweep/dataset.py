@@ -1,0 +1,100 @@
+"""results.nc as an xarray Dataset that holds no file open, and never gives another run's numbers."""
+
+import contextlib
+import dataclasses
+import io
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+import xarray
+from xarray.backends import BackendArray, BackendEntrypoint, H5NetCDFStore
+from xarray.core import indexing
+
+from marc_jax.sweep.chunks import FIELDS
+from marc_jax.sweep.store import DIGEST
+
+#: A file up to this size is kept in memory, so that its dataset outlives it.
+_COPIED_BYTES = 2**20
+
+
+def open_dataset(path: Path) -> xarray.Dataset:
+    return xarray.open_dataset(path.resolve(), engine=_Backend)
+
+
+class _Backend(BackendEntrypoint):
+    def open_dataset(self, filename_or_obj: Any, *, drop_variables: Any = None) -> xarray.Dataset:
+        path = Path(filename_or_obj)
+        # HDF5 takes no lock on a Python file, and none is needed: a sweep never writes results.nc in place.
+        with path.open("rb") as stream:
+            copy = stream.read() if os.fstat(stream.fileno()).st_size <= _COPIED_BYTES else None
+            with h5py.File(stream, "r") as file:
+                source = _Source(path, _fingerprint(file, stream), copy)
+            stream.seek(0)
+            with contextlib.closing(H5NetCDFStore.open(stream)) as store:
+                stored, attributes = store.load()
+                variables = {name: _detached(name, variable, source) for name, variable in stored.items()}
+        attributes = {name: value for name, value in attributes.items() if name != DIGEST}
+        return xarray.decode_cf(xarray.Dataset(variables, attrs=attributes))
+
+
+def _detached(name: str, variable: xarray.Variable, source: "_Source") -> xarray.Variable:
+    """`variable` without its open file: results are read from `source` on use, and labels now."""
+    values: Any
+    if name in FIELDS:
+        values = indexing.LazilyIndexedArray(_StoredArray(source, name, variable.shape, variable.dtype))
+    else:
+        values = variable.values
+    encoding = variable.encoding | {"source": str(source.path)}
+    return xarray.Variable(variable.dims, values, variable.attrs, encoding)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Source:
+    """The results that a dataset was opened on."""
+
+    path: Path
+    fingerprint: object
+    copy: bytes | None
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[h5py.File]:
+        with contextlib.ExitStack() as stack:
+            if self.copy is not None:
+                yield stack.enter_context(h5py.File(io.BytesIO(self.copy), "r"))
+                return
+            advice = "call open_sweep again, and .load() a dataset that must outlive its file"
+            try:
+                stream = stack.enter_context(self.path.open("rb"))
+            except FileNotFoundError as error:
+                cause = f"moved or deleted since this dataset was opened; {advice}"
+                raise FileNotFoundError(error.errno, cause, str(self.path)) from None
+            file = stack.enter_context(h5py.File(stream, "r"))
+            if _fingerprint(file, stream) != self.fingerprint:
+                raise ValueError(f"{self.path} was replaced since this dataset was opened; {advice}")
+            yield file
+
+
+def _fingerprint(file: h5py.File, stream: IO[bytes]) -> object:
+    if DIGEST in file.attrs:
+        return file.attrs[DIGEST]
+    # Earlier releases stored no digest.
+    status = os.fstat(stream.fileno())
+    return file.attrs.get("config"), status.st_size, status.st_mtime_ns
+
+
+class _StoredArray(BackendArray):
+    def __init__(self, source: _Source, name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self.source, self.name, self.shape, self.dtype = source, name, shape, dtype
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.OUTER_1VECTOR, self._read
+        )
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        with self.source.open() as file:
+            return np.asarray(file[self.name][key])
