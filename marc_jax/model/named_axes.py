@@ -209,3 +209,11 @@ def align(arrays: Mapping[str, Named | tuple[Any, Dims]]) -> tuple[dict[str, Any
         for name, entry in given.items()
     }
     return placed, axes
+
+
+def align_elementwise(arrays: Mapping[str, Named]) -> dict[str, Any]:
+    """Arrays that broadcast together, in the order of the named one with the most axes."""
+    leader = max(arrays, key=lambda name: (not arrays[name].is_plain, arrays[name].array.ndim))
+    array, dims, labels = arrays[leader].filled()
+    axes = Axes(leader, array.shape, dims, labels)
+    return {name: axes.place(name, named) for name, named in arrays.items()}

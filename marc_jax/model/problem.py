@@ -1,19 +1,22 @@
 """What goes into a solver and what comes out."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from marc_jax.model.named_axes import Axes, Named, align, problem_roles
 from marc_jax.model.validation import (
     broadcast,
+    check_no_zero,
     check_non_negative,
     check_size,
-    numeric_array,
-    real_array,
+    named_numbers,
+    named_reals,
 )
 
 _FIELDS = ("gain_sd", "gain_sr", "gain_rd", "source_budget", "relay_budget", "weights")
@@ -26,6 +29,9 @@ class Problem:
 
     Gains are linear channel-to-noise ratios |H|²/σ², so that gain times power is an SNR. Budgets and
     weights are stored broadcast to the batch, so `jax.vmap` and slicing every leaf both work.
+
+    Arrays on the host are copied, so the caller may refill them. Axes with names, as in xarray and pandas,
+    are aligned with those of `gain_sd` by name and by label.
 
     Args:
         gain_sd: source to destination, `[..., K, N]`.
@@ -43,6 +49,9 @@ class Problem:
     relay_budget: Float[Array, "*batch"]
     weights: Float[Array, "*batch K"]
 
+    # The names and labels of `gain_sd`'s axes, for owners and powers given later. Not part of the pytree.
+    _axis_names: ClassVar[tuple[Any, Any]] = ((), ())
+
     def __init__(
         self,
         gain_sd: Any,
@@ -52,8 +61,14 @@ class Problem:
         relay_budget: Any,
         weights: Any = None,
     ) -> None:
-        given = (gain_sd, gain_sr, gain_rd, source_budget, relay_budget, 1.0 if weights is None else weights)
-        arrays = {name: real_array(name, value) for name, value in zip(_FIELDS, given, strict=True)}
+        given = (gain_sd, gain_sr, gain_rd, source_budget, relay_budget, weights)
+        # Reading a list makes a new array already.
+        shared = [
+            name for name, value in zip(_FIELDS, given, strict=True) if not isinstance(value, list | tuple)
+        ]
+        self._fill(*align(_named_fields(_FIELDS, given)), copied=shared)
+
+    def _fill(self, arrays: Mapping[str, Any], axes: Axes | None, copied: Collection[str]) -> None:
         gains = [arrays[name] for name in _FIELDS[:3]]
         _check_gain_shapes(*gains)
         per_source = gains[0].shape[:-1]
@@ -63,12 +78,14 @@ class Problem:
             "weights": (per_source, "a scalar or [..., K]"),
         }
         dtype = _common_dtype(gains)
-        for name, array in arrays.items():
-            check_non_negative(name, array)
-            array = _cast(name, array, dtype)
+        for name in _FIELDS:
+            check_non_negative(name, arrays[name])
+            array = _cast(name, arrays[name], dtype, copy=name in copied)
             object.__setattr__(
                 self, name, broadcast(name, array, *layouts[name]) if name in layouts else array
             )
+        if axes is not None:
+            object.__setattr__(self, "_axis_names", (axes.dims, axes.labels))
 
     @classmethod
     def from_coefficients(
@@ -87,23 +104,22 @@ class Problem:
         to the shape of `h_rd` (`[N]` for each subcarrier, `[..., 1]` for each realisation).
         """
         names = ("h_sd", "h_sr", "h_rd")
-        links = [numeric_array(name, h) for name, h in zip(names, (h_sd, h_sr, h_rd), strict=True)]
-        _check_gain_shapes(*links, names=names)
-        noise = real_array("noise_power", noise_power)
-        check_non_negative("noise_power", noise)
-        if not isinstance(noise, jax.core.Tracer) and (noise == 0).any():
-            raise ValueError("noise_power must be positive, got 0")
-        dtype = _common_dtype([h.real for h in links])
-        noise = broadcast("noise_power", _cast("noise_power", noise**0.5, dtype), links[2].shape, "[..., N]")
-        gains = []
-        for name, h, scale in zip(
-            names, links, (noise[..., None, :], noise[..., None, :], noise), strict=True
-        ):
-            # Dividing before squaring keeps physical units within float32's range.
-            gain = (h.real.astype(dtype) / scale) ** 2 + (h.imag.astype(dtype) / scale) ** 2
-            check_non_negative(name, gain)
-            gains.append(gain)
-        return cls(gains[0], gains[1], gains[2], source_budget, relay_budget, weights)
+        links = {name: named_numbers(name, h) for name, h in zip(names, (h_sd, h_sr, h_rd), strict=True)}
+        others = _named_fields(
+            ("noise_power", *_FIELDS[3:]), (noise_power, source_budget, relay_budget, weights)
+        )
+        arrays, axes = align(links | others)
+        _check_gain_shapes(*(arrays[name] for name in names), names=names)
+        dtype = _common_dtype([arrays[name] for name in names])
+        scale = broadcast(
+            "noise_power", _noise_amplitude(arrays["noise_power"], dtype), arrays["h_rd"].shape, "[..., N]"
+        )
+        for name, field in zip(names, _FIELDS, strict=False):
+            arrays[field] = _gain(arrays[name], scale if name == "h_rd" else scale[..., None, :], dtype)
+            check_non_negative(name, arrays[field])
+        problem = object.__new__(cls)
+        problem._fill(arrays, axes, copied=_FIELDS[3:])
+        return problem
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -133,7 +149,53 @@ def checked_problem(problem: object) -> Problem:
     """`problem`, checked again: `jax.tree.map` and writes to its NumPy arrays bypass the constructor."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a marc_jax.Problem, got {type(problem).__name__}")
-    return Problem(*(getattr(problem, name) for name in _FIELDS))
+    checked = adopted_problem(*(getattr(problem, name) for name in _FIELDS))
+    if any(problem._axis_names):
+        object.__setattr__(checked, "_axis_names", problem._axis_names)
+    return checked
+
+
+def adopted_problem(*fields: Any) -> Problem:
+    """`Problem` of all six fields without a copy, for arrays that no caller holds."""
+    problem = object.__new__(Problem)
+    problem._fill(*align(_named_fields(_FIELDS, fields)), copied=())
+    return problem
+
+
+def aligned_with(problem: Problem, given: Mapping[str, Any], spans: Sequence[str]) -> list[Any]:
+    """Owners, powers or scores, with any named axes in the problem's order. A span is "BN" or "BKN"."""
+    shape = problem.gain_sd.shape
+    axes = Axes("the problem", shape, *problem._axis_names, problem_roles(len(shape)))
+    return [
+        # Python's numbers stay weakly typed.
+        value if isinstance(value, int | float) else axes.place(name, named_reals(name, value), span)
+        for (name, value), span in zip(given.items(), spans, strict=True)
+    ]
+
+
+def _named_fields(names: Sequence[str], values: Sequence[Any]) -> dict[str, Named]:
+    return {
+        name: named_reals(name, 1.0 if name == "weights" and value is None else value)
+        for name, value in zip(names, values, strict=True)
+    }
+
+
+def _noise_amplitude(noise: Any, dtype: np.dtype) -> Any:
+    check_non_negative("noise_power", noise)
+    check_no_zero("noise_power", noise)
+    # The root may fit the gains' precision where the power does not, and half precision would round it.
+    is_wide = not isinstance(noise, jax.Array) or noise.dtype.itemsize > 4
+    return _cast("noise_power", _as(noise, np.dtype(np.float64) if is_wide else dtype) ** 0.5, dtype)
+
+
+def _gain(h: Any, noise_amplitude: Any, dtype: np.dtype) -> Any:
+    if isinstance(noise_amplitude, jax.Array) and not isinstance(h, jax.Array):
+        h = h.copy()  # JAX may read the caller's buffer after we have returned.
+    # Dividing before squaring keeps physical units within float32's range.
+    gain = (_as(h.real, dtype) / noise_amplitude) ** 2
+    if jnp.issubdtype(h.dtype, jnp.complexfloating):
+        gain = gain + (_as(h.imag, dtype) / noise_amplitude) ** 2
+    return gain
 
 
 def _check_gain_shapes(*gains: Any, names: tuple[str, ...] = _FIELDS) -> None:
@@ -152,18 +214,36 @@ def _check_gain_shapes(*gains: Any, names: tuple[str, ...] = _FIELDS) -> None:
 
 def _common_dtype(gains: list[Any]) -> np.dtype:
     """The gains set the precision: float32 if every floating one is that narrow, else float64."""
-    widths = [gain.dtype.itemsize for gain in gains if jnp.issubdtype(gain.dtype, jnp.floating)]
+    widths = [_real_bytes(gain.dtype) for gain in gains if jnp.issubdtype(gain.dtype, jnp.inexact)]
     return np.dtype(np.float32 if widths and max(widths) <= 4 else np.float64)
 
 
-def _cast(name: str, array: Any, dtype: np.dtype) -> Any:
+def _real_bytes(dtype: np.dtype) -> int:
+    return dtype.itemsize // 2 if dtype.kind == "c" else dtype.itemsize
+
+
+def _as(array: Any, dtype: np.dtype) -> Any:
     if isinstance(array, jax.Array):
         return array.astype(jax.dtypes.canonicalize_dtype(dtype))
+    return array.astype(dtype, copy=False)
+
+
+def _cast(name: str, array: Any, dtype: np.dtype, copy: bool = False) -> Any:
+    """JAX's arrays cannot be written to, so they are never copied."""
+    if isinstance(array, jax.Array):
+        return _as(array, dtype)
     if array.dtype != dtype and array.size and array.max() > np.finfo(dtype).max:
         raise ValueError(f"{name} reaches {array.max():g}, which {dtype} cannot hold")
     if array.dtype != dtype and (vanishing := (array > 0) & (array < np.finfo(dtype).tiny)).any():
         raise ValueError(f"{name} holds {array[vanishing][0]:g}, which is 0 in the gains' {dtype}")
-    return array.astype(dtype, copy=False)
+    return _own_copy(array, dtype) if copy else _as(array, dtype)
+
+
+def _own_copy(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """What was broadcast stays so, since in full it may not fit the memory."""
+    distinct = array[(*(slice(None) if stride else slice(1) for stride in array.strides), ...)]
+    copy = np.array(distinct, dtype, order="C")
+    return copy if copy.shape == array.shape else np.broadcast_to(copy, array.shape)
 
 
 @jax.tree_util.register_dataclass

@@ -10,6 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from marc_jax.model.foreign_arrays import read_array
+from marc_jax.model.named_axes import Named
+
 MAX_SOURCES = 1024
 MAX_SUBCARRIERS = 65536
 
@@ -39,6 +42,10 @@ def _is_non_negative(values: Any) -> Any:
     if isinstance(values, np.ndarray):
         return values.min() >= 0 and values.max() < np.inf
     return ((values >= 0) & jnp.isfinite(values)).all()
+
+
+def _has_no_zero(values: Any) -> Any:
+    return (values != 0).all()
 
 
 def _is_index(owner: Any, sources: int) -> Any:
@@ -77,28 +84,29 @@ def check_size(sources: int, subcarriers: int) -> None:
     check_count("the number of subcarriers (N)", subcarriers, most=MAX_SUBCARRIERS)
 
 
-def numeric_array(name: str, value: Any) -> Any:
+def named_numbers(name: str, value: Any) -> Named:
     """`value` as a JAX array if it holds one, else as a NumPy array, which keeps float64 intact."""
-    if isinstance(value, jax.Array):
-        return value
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill them first (0 marks a dead subcarrier)")
-    try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
-    if not jnp.issubdtype(array.dtype, jnp.number):
-        found = f"the text {value!r:.80}" if isinstance(value, str) else array.dtype
+    named = value if isinstance(value, Named) else read_array(name, value)
+    if not jnp.issubdtype(named.array.dtype, jnp.number):
+        found = f"the text {value!r:.80}" if isinstance(value, str) else named.array.dtype
         raise ValueError(f"{name} must hold numbers, got {found}")
-    return array
+    return named
+
+
+def named_reals(name: str, value: Any) -> Named:
+    named = named_numbers(name, value)
+    if jnp.issubdtype(named.array.dtype, jnp.complexfloating):
+        hint = "; pass channel coefficients to Problem.from_coefficients" if name.startswith("gain") else ""
+        raise ValueError(f"{name} is complex but must be real{hint}")
+    return named
+
+
+def numeric_array(name: str, value: Any) -> Any:
+    return named_numbers(name, value).array
 
 
 def real_array(name: str, value: Any) -> Any:
-    array = numeric_array(name, value)
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        hint = "; pass channel coefficients to Problem.from_coefficients" if name.startswith("gain") else ""
-        raise ValueError(f"{name} is complex but must be real{hint}")
-    return array
+    return named_reals(name, value).array
 
 
 def first_entry(name: str, where: np.ndarray) -> str:
@@ -118,6 +126,11 @@ def check_non_negative(name: str, array: Any) -> None:
         hint = " Are the values in dB? They must be linear." if name != "weights" else ""
         raise ValueError(f"{first_entry(name, values < 0)} is negative ({values[values < 0][0]:g}).{hint}")
     raise ValueError(f"{first_entry(name, np.isinf(values))} is infinite")
+
+
+def check_no_zero(name: str, array: Any) -> None:
+    if not is_traced(array) and not _holds_everywhere(_has_no_zero, array):
+        raise ValueError(f"{name} must be positive, got 0")
 
 
 def broadcast(name: str, array: Any, shape: tuple[int, ...], expected: str) -> Any:
