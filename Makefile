@@ -1,8 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# DeepMIMO holds NumPy back, so the tests against other libraries get an environment of their own.
+INTEROP := $(VENV)-interop
+TORCH ?= torch==2.13.0
 
-.PHONY: demo test test-costly test-accuracy test-full lint bench figures
+.PHONY: demo test test-costly test-accuracy test-interop test-full lint bench figures
 
 demo: $(VENV)/.installed
 	@mkdir -p out
@@ -17,7 +20,10 @@ test-costly: $(VENV)/.installed-dev
 test-accuracy: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal --optimised -m accuracy
 
-test-full: $(VENV)/.installed-dev
+test-interop: $(INTEROP)/.installed-interop
+	$(INTEROP)/bin/python -m pytest -q -rs --optimised -m "" tests/interop
+
+test-full: test-interop $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal --optimised -m ""
 
 lint: $(VENV)/.installed-dev
@@ -46,4 +52,11 @@ $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-bench: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[bench]' $(PINS)
+	@touch $@
+
+# PyTorch goes first, so that TORCH chooses its build.
+$(INTEROP)/.installed-interop: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m venv $(INTEROP)
+	$(INTEROP)/bin/python -m pip install -q $(TORCH)
+	$(INTEROP)/bin/python -m pip install -q -e '.[dev,interop]' $(PINS)
 	@touch $@

@@ -80,9 +80,10 @@ def receive(h: Any, axis: int, name: str, antenna: Any) -> Any:
 def _norm(h: jax.Array, axis: int) -> jax.Array:
     """Without underflow in physical units, and with a finite gradient on dead subcarriers."""
     peak = jnp.abs(jax.lax.stop_gradient(h)).max(axis, keepdims=True)
-    is_dead = peak == 0
-    scale = jnp.where(is_dead, 1, peak)
-    power = ((h.real / scale) ** 2 + (h.imag / scale) ** 2).sum(axis, keepdims=True)
+    is_dead = peak < jnp.finfo(peak.dtype).tiny
+    # XLA would turn the gradient's two divisions into one by the peak's square, which can underflow.
+    scale = 1 / jnp.where(is_dead, 1, peak)
+    power = ((h.real * scale) ** 2 + (h.imag * scale) ** 2).sum(axis, keepdims=True)
     return (peak * jnp.sqrt(jnp.where(is_dead, 1, power))).squeeze(axis)
 
 

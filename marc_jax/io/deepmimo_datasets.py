@@ -64,14 +64,16 @@ def _dataset_behind(name: str, array: np.ndarray) -> Any:
     channel = dataset.get("channel") if isinstance(dataset, Mapping) else None
     if channel is None or array.size == 0:
         return None
-    if (
-        np.may_share_memory(array, channel)
-        or (np.asarray(channel) == array.flat[np.abs(array).argmax()]).any()
-    ):
+    # A copy, as from a list of users, is known by its values.
+    is_current = np.may_share_memory(array, channel) or array.flat[np.abs(array).argmax()] in np.asarray(
+        channel
+    )
+    if is_current or array.shape[-1:] == channel.shape[-1:]:
         _check_domain(name, dataset)
-        _check_up_to_date(name, dataset, channel)
-        return dataset
-    return None
+    if not is_current:
+        return None
+    _check_up_to_date(name, dataset, channel)
+    return dataset
 
 
 def _check_domain(name: str, dataset: Any) -> None:

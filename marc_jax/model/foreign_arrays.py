@@ -14,8 +14,8 @@ from marc_jax.model.named_axes import Axes, Named
 
 # NumPy's own limit on axes. It stops a list that holds itself.
 _MAX_DEPTH = 64
-# NumPy has no such types, and single precision holds each of their values exactly.
-_NARROW_REALS, _NARROW_COMPLEX = ("bfloat16", "float8"), ("complex32",)
+# NumPy lacks most of these types, and single precision holds each of their values exactly.
+_NARROW_REALS, _NARROW_COMPLEX = ("float16", "bfloat16", "float8"), ("complex32",)
 
 
 def read_array(name: str, value: Any, depth: int = 0) -> Named:

@@ -1,7 +1,10 @@
 import itertools
+from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
+import xarray as xr
 
 from marc_jax.io import from_deepmimo, from_sionna
 
@@ -88,3 +91,116 @@ def test_deepmimo_antennas_and_refusals():
     ]:
         with pytest.raises(ValueError, match=message):
             from_deepmimo(*links, **options | change)
+
+
+def sionna(h, sources=(3, 0), **options):
+    return from_sionna(h, **NODES, **POWERS | options, sources=sources, rx_antenna="combine")
+
+
+def deepmimo(h, sources=(3, 0), **options):
+    options = POWERS | {"total_subcarriers": 8, "station_antenna": "combine"} | options
+    return from_deepmimo(h, 2 * h, h[1], sources=sources, **options)
+
+
+each_adapter = pytest.mark.parametrize(
+    ("adapter", "shape"), [(sionna, (3, 2, 4, 1, 1, 5)), (deepmimo, (4, 1, 2, 5))], ids=["sionna", "deepmimo"]
+)
+
+
+@each_adapter
+def test_adapters_trace_in_physical_units_with_dead_and_faint_subcarriers(adapter, shape):
+    hs = (1e-10 * channel(2, *shape)).astype(np.complex64)
+    hs[..., 2] = 0
+    hs[..., 3] *= 1e-12  # Its square is below float32's range.
+
+    def total_gain(scale, h, sources):
+        problem = adapter(h * scale.astype(h.dtype), sources, noise_power=1e-20)
+        return problem.gain_sd.sum() + problem.gain_sr.sum() + problem.gain_rd.sum(), problem
+
+    groups = np.array([[3, 0], [2, 3]], np.uint8)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        slopes, problems = jax.jit(jax.vmap(jax.grad(total_gain, has_aux=True)))(np.ones(2, "f4"), hs, groups)
+    for index, (h, sources) in enumerate(zip(hs, groups, strict=True)):
+        total, expected = total_gain(np.float32(1), h, sources)
+        np.testing.assert_allclose(np.asarray(slopes)[index], 2 * total, rtol=1e-5)
+        for found, leaf in zip(jax.tree.leaves(problems), jax.tree.leaves(expected), strict=True):
+            np.testing.assert_allclose(np.asarray(found)[index], leaf, rtol=1e-5, strict=True)
+
+
+def test_wrong_traced_sources_spoil_the_gains():
+    h = channel(3, 2, 4, 1, 1, 5)
+    groups = np.array([[0, 2], [0, 4], [-1, 0], [2, 2], [0, NODES["relay_tx"]]])
+    spoilt = jax.jit(jax.vmap(lambda sources: jax.numpy.isnan(sionna(h, sources).gain_sd).all()))(groups)
+    assert spoilt.tolist() == [False, True, True, True, True]
+
+
+def test_a_traced_pair_of_mixed_dtypes():
+    h = channel(3, 2, 4, 1, 1, 5)
+    imaginary = h.imag.astype(np.float32)
+    with jax.numpy_dtype_promotion("strict"):
+        gains = jax.jit(lambda real: sionna((real, imaginary)).gain_sr)(h.real)
+    np.testing.assert_allclose(gains, sionna(h.real + 1j * imaginary).gain_sr, rtol=1e-13)
+
+
+@each_adapter
+@pytest.mark.costly
+def test_jax_arrays_stay_in_jax(adapter, shape):
+    h = channel(*shape)
+    problem, expected = adapter(jax.device_put(h)), adapter(h)
+    for gain, values in zip(jax.tree.leaves(problem)[:3], jax.tree.leaves(expected), strict=False):
+        assert isinstance(gain, jax.Array)
+        np.testing.assert_allclose(gain, values, rtol=1e-13)
+
+
+def test_sionna_by_names_and_labels():
+    dims = ("rx", "rx_ant", "tx", "tx_ant", "time", "subcarrier")
+    h = xr.DataArray(channel(3, 2, 4, 1, 2, 2), {"tx": list("abcd")}, dims)
+    expected = sionna(h.values, source_budget=[4, 1], noise_power=[[1], [2]])
+    options = {"source_budget": xr.DataArray([1, 4], {"tx": list("ad")}), "noise_power": h.time + 1}
+    for given in h.T, (h.real, h.imag.T), h.rename(tx="user"):
+        jax.tree.map(np.testing.assert_allclose, sionna(given, **options), expected)
+    with pytest.raises(ValueError, match="h has the axes.*cannot be matched"):
+        sionna(h.rename(subcarrier="tone", time="t").transpose(..., "tone", "t"))
+
+
+def test_deepmimo_by_names_and_labels():
+    h = xr.DataArray(channel(4, 1, 4, 4), {"ue": range(4), "f": range(4)}, ("ue", "a", "b", "f"))
+    other = (2 * h).roll(ue=1, f=1, roll_coords=True).T
+    options = POWERS | {"total_subcarriers": 8, "station_antenna": "combine"}
+    problem = from_deepmimo(h, other, h[1, ..., ::-1].T, sources=[3, 0], **options)
+    jax.tree.map(np.testing.assert_allclose, problem, deepmimo(h.values))
+    with pytest.raises(ValueError, match="sources has the axes"):
+        deepmimo(h.values, xr.DataArray([[0, 1], [2, 3]], dims=("source", "draw")))
+
+
+def dataset(h, freq_domain=1, **ofdm):
+    """Stands for DeepMIMO's, which `tests/interop` uses."""
+    ofdm = {"subcarriers": 8, "selected_subcarriers": np.arange(5), "bandwidth": 1e7} | ofdm
+    return SimpleNamespace(channel=h, ch_params=SimpleNamespace(freq_domain=freq_domain, ofdm=ofdm))
+
+
+def test_deepmimo_datasets_know_their_domain_and_size():
+    h = channel(4, 1, 1, 5)
+    problem = from_deepmimo(dataset(h), dataset(2 * h), h[1], sources=[3, 0], **POWERS)
+    jax.tree.map(np.testing.assert_allclose, problem, deepmimo(h))
+    for sd, sr, size, message in [
+        (h, dataset(h, freq_domain=0), None, "h_sr is in the time domain.*freq_domain=True"),
+        (dataset(h), h, 16, "total_subcarriers is 16, but the dataset of h_sd has an FFT size of 8"),
+        (dataset(h), dataset(h, subcarriers=16), None, "differ in ofdm.subcarriers"),
+        (dataset(h), dataset(h, selected_subcarriers=np.arange(1, 6)), 8, "differ in ofdm.selected"),
+        (h, h, None, "total_subcarriers is needed"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            from_deepmimo(sd, sr, h[1], total_subcarriers=size, **POWERS)
+
+
+def test_deepmimos_padded_paths_are_not_taken_for_subcarriers():
+    def padded(*path_counts):
+        return channel(4, 1, 1, 5) * (np.arange(5) < np.reshape(path_counts, (-1, 1, 1, 1)))
+
+    with pytest.raises(ValueError, match="h_sd looks like DeepMIMO's time domain"):
+        deepmimo(padded(5, 2, 0, 3))
+    with pytest.warns(UserWarning, match="h_sd looks like DeepMIMO's time domain"):
+        deepmimo(padded(3, 3, 3, 3))
+    blocked_user, guard_bands = padded(0, 5, 5, 5), padded(4, 4, 4, 4) * (np.arange(5) > 0)
+    assert [(deepmimo(h).gain_sd == 0).sum() for h in (blocked_user, guard_bands)] == [5, 4]

@@ -1,8 +1,13 @@
+import tracemalloc
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 
 import marc_jax as mj
+from marc_jax.model.problem import checked_problem
 
 GOOD = {
     "gain_sd": np.ones((5, 2, 4)),
@@ -70,3 +75,57 @@ def test_a_budget_that_would_vanish_is_refused():
     gains = np.ones((1, 2), np.float32)
     with pytest.raises(ValueError, match="relay_budget holds 1e-50, which is 0"):
         mj.Problem(gains, gains, gains[0], 1, 1e-50)
+
+
+def read_only(array):
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+@pytest.mark.parametrize(
+    "lend", [np.asarray, read_only, xr.DataArray, memoryview, lambda x: np.broadcast_to(x[:1], x.shape), list]
+)
+def test_no_field_changes_with_the_callers_buffer(lend, tmp_path):
+    buffer = np.memmap(tmp_path / "buffer", np.float64, "w+", shape=(5, 2, 4))
+    buffer[:] = 1
+    links = [lend(view) for view in (buffer, buffer, buffer[:, 0])]
+    others = lend(buffer[0, :, 0]), buffer[0, 0, 0, ...], lend(buffer[..., 0])
+    problems = mj.Problem(*links, *others), mj.Problem.from_coefficients(*links, 1, *others)
+    buffer[:] = 7
+    assert all((leaf == 1).all() for leaf in jax.tree.leaves(problems))
+
+
+def test_gains_are_copied_once_and_never_at_a_solve():
+    def peak_bytes(build):
+        tracemalloc.start()
+        try:
+            build()
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    gain = np.ones((100, 16, 128))
+    problem, links = mj.Problem(gain, gain, gain[:, 0], 1, 1), (gain, gain, gain[:, 0])
+    assert peak_bytes(lambda: checked_problem(problem)) < 0.1 * gain.nbytes
+    assert peak_bytes(lambda: mj.Problem(*links, 1, 1)) < 2.5 * gain.nbytes
+    assert peak_bytes(lambda: mj.Problem.from_coefficients(*links, 1, 1, 1)) < 3.5 * gain.nbytes
+    repeated = [np.broadcast_to(link[0], link.shape) for link in links]
+    assert peak_bytes(lambda: mj.Problem(*repeated, 1, 1)) < 0.1 * gain.nbytes
+    on_device = jax.device_put(gain)
+    assert mj.Problem(on_device, gain, gain[:, 0], 1, 1).gain_sd is on_device
+
+
+def test_mixed_dtypes_under_strict_promotion():
+    noise = jnp.asarray(np.int32(3))  # Known, though what `jit` computes from it is not.
+
+    @jax.jit
+    def build(h, budget):
+        rows = [budget, np.float64(2)]
+        return mj.Problem.from_coefficients(h, h.real.astype(jnp.bfloat16), np.ones(4, "i4"), noise, rows, 1)
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        problem = build(np.full((2, 4), 3 + 3j, np.complex64), np.float32(1))
+    for leaf, value in zip(jax.tree.leaves(problem), (6, 3, 1 / 3, [1, 2], 1, 1), strict=True):
+        assert leaf.dtype == np.float32
+        np.testing.assert_allclose(leaf, value, rtol=1e-6)
