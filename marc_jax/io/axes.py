@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from marc_jax.io.variables import shape_text
+from marc_jax.io.variables import Variable, shape_text
 
 Shape = tuple[int, ...]
 
@@ -22,6 +22,7 @@ _SPANS = {
     "relay_budget": ("B", ""),
     "noise_power": ("BN", "N", "B", ""),
 }
+_AS_HDF5_SHOWS = ". The letters follow the axes as h5py and h5ls show them, the reverse of MATLAB's order"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +71,12 @@ class Layout:
         span, full = self._fitting_spans(field, array.shape)[0], _spans(field)[0]
         axes = [axis for axis in zip(self.letters, self.shape, strict=True) if axis[0] in full]
         array = array.reshape([size if letter in span else 1 for letter, size in axes])
-        return array.transpose(sorted(range(len(axes)), key=lambda axis: "BKN".index(axes[axis][0])))
+        return array.transpose(self.order(full))
+
+    def order(self, span: str) -> list[int]:
+        """The transposition that gives `Problem`'s order to an array with these kinds of axis."""
+        letters = [letter for letter in self.letters if letter in span]
+        return sorted(range(len(letters)), key=lambda axis: "BKN".index(letters[axis]))
 
     def _stored(self, span: str) -> Shape:
         return tuple(size for letter, size in zip(self.letters, self.shape, strict=True) if letter in span)
@@ -85,40 +91,93 @@ class Layout:
             return False
         if len(shape) == 1 and self._fitting_spans(field, shape) == ["N", "B"]:
             return False
+        return broadcasts(shape, self._stored(_spans(field)[0]))
+
+    def is_padded(self, field: str, shape: Shape) -> bool:
+        """Whether an array has more axes than `Problem` takes, as MATLAB's scalars and vectors do."""
         full = self._stored(_spans(field)[0])
-        return len(shape) <= len(full) and all(
-            a in (1, b) for a, b in zip(shape[::-1], full[::-1], strict=False)
-        )
+        return len(shape) > len(full) or (shape == (1,) and full[-1:] != (1,))
 
     def long_axis(self, letter: str) -> int | None:
         axis = self.letters.index(letter)
         return axis if self.shape[axis] > 1 else None
 
 
-def choose_layout(shapes: Mapping[str, Shape], axes: str | None, from_matlab: bool) -> Layout:
+def choose_layout(fields: Mapping[str, Variable], axes: str | None) -> Layout:
     """The layout that `axes` states, or else the one that the shapes leave no doubt about."""
+    shapes = {field: variable.shape for field, variable in fields.items()}
     first, shape = next(iter(shapes.items()))
+    from_matlab = fields[first].from_matlab
     if len(shape) < 2:
         raise ValueError(
             f"{first} is {shape_text(shape)}; it needs an axis of sources and one of subcarriers"
         )
-    every = [Layout(letters, shape, from_matlab) for letters in _orders(len(shape))]
+    every = every_layout(shape, from_matlab)
     fitting = _distinct([layout for layout in every if layout.misfit(shapes) is None])
-    stated = every[:1] if axes is None else _stated(axes, first, shape, from_matlab)
+    stated = every[:1] if axes is None else stated_layouts(axes, first, shape, from_matlab)
     if axes is None and from_matlab and fitting:
         return _matlab_layout(fitting, first)
     for layout in stated:
         if layout.misfit(shapes) is None:
+            if axes is None:
+                _check_not_reversed(layout, fields)
             return layout
     if axes is None and from_matlab:
         # Blame the array that is at fault, under an order that the three links agree on.
         links = dict(itertools.islice(shapes.items(), 3))
         stated = [layout for layout in every if layout.misfit(links) is None] or stated
         stated.sort(key=lambda layout: -layout.count_fitting(shapes))
-    advice = f" If the axes are in another order, {_request(fitting)}" if fitting else ""
+    advice = f" If the axes are in another order, {request_axes(fitting)}" if fitting else ""
+    advice += _AS_HDF5_SHOWS if fitting and fields[first].may_be_reversed else ""
     raise ValueError(
         f"{stated[0].misfit(shapes)}, with {first} {shape_text(shape)} read as {stated[0].describe()}."
         + advice
+    )
+
+
+def either_way_round(fields: Mapping[str, Variable], axes: str) -> str:
+    """`axes` or its reverse, whichever fits.
+
+    Who names Octave's `value` datasets may state their order as Octave shows it, or as HDF5 does.
+    """
+    shapes = {field: variable.shape for field, variable in fields.items()}
+    first, shape = next(iter(shapes.items()))
+    fitting = {
+        order: layout
+        for order in (axes, axes[::-1])
+        for layout in stated_layouts(order, first, shape, True)
+        if layout.misfit(shapes) is None
+    }
+    if len(_distinct(list(fitting.values()))) > 1:
+        raise ValueError(
+            f"axes {axes!r} could be meant as Octave or as HDF5 shows the variables. Name them without "
+            "'.value', and state the order that Octave shows"
+        )
+    return next(iter(fitting), axes)
+
+
+def _check_not_reversed(layout: Layout, fields: Mapping[str, Variable]) -> None:
+    """Speak up if a plain HDF5 file looks like the work of MATLAB's h5write, and fits in reverse too."""
+    shapes = {field: variable.shape for field, variable in fields.items()}
+    padded = [field for field, x in fields.items() if x.may_be_reversed and layout.is_padded(field, x.shape)]
+    batch = "B" * (len(layout.shape) - 2)
+    reverses = [Layout(letters, layout.shape, False) for letters in (f"{batch}NK", f"NK{batch}")]
+    rivals = _distinct([layout, *(x for x in reverses if x.misfit(shapes) is None and x.subcarriers > 1)])[1:]
+    if not padded or not rivals:
+        return
+    first, sign = next(iter(shapes)), max(padded, key=lambda field: len(shapes[field]))
+    doubt = f"{sign} is {shape_text(shapes[sign])}, as from MATLAB's h5write, which reverses axes"
+    # NumPy's users also write [x] for a scalar and [[x, y]] for a vector, so those only get the warning.
+    columns = any(len(shapes[field]) > 1 and shapes[field][-1] == 1 for field in padded)
+    if columns and any(rival.subcarriers == layout.subcarriers for rival in rivals):
+        raise ValueError(
+            f"the axis order of {first} ({shape_text(layout.shape)}) is ambiguous: {doubt}; "
+            f"{request_axes([*rivals, layout])}{_AS_HDF5_SHOWS}"
+        )
+    warnings.warn(
+        f"{first} ({shape_text(layout.shape)}) is read as {layout.describe()}, but {doubt}. "
+        f"If the reading is wrong, {request_axes(rivals)}{_AS_HDF5_SHOWS}",
+        stacklevel=5,
     )
 
 
@@ -135,18 +194,26 @@ def _matlab_layout(fitting: list[Layout], first: str) -> Layout:
         if not usual or rival.long_axis("K") != best.long_axis("K") or rival.subcarriers == best.subcarriers:
             raise ValueError(
                 f"the axis order of {first} ({shape_text(best.shape)}) is ambiguous; "
-                + _request([best, *rivals])
+                + request_axes([best, *rivals])
             )
     if rivals or not usual:
-        otherwise = f"; if that is wrong, {_request(rivals)}" if rivals else ""
+        otherwise = f"; if that is wrong, {request_axes(rivals)}" if rivals else ""
         warnings.warn(
-            f"{first} ({shape_text(best.shape)}) is read as {best.describe()}{otherwise}", stacklevel=4
+            f"{first} ({shape_text(best.shape)}) is read as {best.describe()}{otherwise}", stacklevel=5
         )
     return best
 
 
-def _request(layouts: list[Layout]) -> str:
+def request_axes(layouts: list[Layout]) -> str:
     return f"state it with --axes: {' or '.join(layout.describe() for layout in layouts[:6])}"
+
+
+def broadcasts(shape: Shape, full: Shape) -> bool:
+    return len(shape) <= len(full) and all(a in (1, b) for a, b in zip(shape[::-1], full[::-1], strict=False))
+
+
+def every_layout(shape: Shape, from_matlab: bool) -> list[Layout]:
+    return [Layout(letters, shape, from_matlab) for letters in _orders(len(shape))]
 
 
 def _orders(count: int) -> list[str]:
@@ -167,7 +234,7 @@ def _distinct(layouts: list[Layout]) -> list[Layout]:
     return list(groups.values())
 
 
-def _stated(axes: str, first: str, shape: Shape, from_matlab: bool) -> list[Layout]:
+def stated_layouts(axes: str, first: str, shape: Shape, from_matlab: bool) -> list[Layout]:
     letters = axes.upper().replace(",", "").replace(" ", "")
     if sorted(letters.replace("B", "")) != ["K", "N"]:
         raise ValueError(

@@ -3,7 +3,8 @@
 import warnings
 from collections.abc import Collection, Mapping
 
-from marc_jax.io.variables import Variable
+from marc_jax.io.units import is_logarithmic
+from marc_jax.io.variables import FileError, Variable
 from marc_jax.model.validation import known_name
 
 GAINS = ("gain_sd", "gain_sr", "gain_rd")
@@ -109,10 +110,23 @@ def _matches(variables: Mapping[str, Variable], field: str, struct: str | None) 
 def _named(variables: Mapping[str, Variable], name: str) -> str:
     if _dotted(name) in variables:
         return _dotted(name)
+    if names_octave_value(variables, name):
+        return _without_value(name)
     matches = [other for other in variables if f".{other}".lower().endswith(f".{_dotted(name)}".lower())]
     if len(matches) != 1:
         raise ValueError(f"no single variable is named {name!r}. The file holds {_listing(variables)}")
     return matches[0]
+
+
+def names_octave_value(variables: Mapping[str, Variable], name: str) -> bool:
+    """Whether `name` is an Octave variable's path as HDF5 shows it, such as `gain_sd/value`."""
+    variable = variables.get(_without_value(name))
+    return _dotted(name) not in variables and variable is not None and variable.from_octave_hdf5
+
+
+def _without_value(name: str) -> str:
+    parts = _dotted(name).split(".")
+    return ".".join(parts[::2] if set(parts[1::2]) == {"value"} else parts)
 
 
 def _only(field: str, matches: list[str]) -> str:
@@ -125,7 +139,12 @@ def _only(field: str, matches: list[str]) -> str:
 
 
 def _is_one(variable: Variable) -> bool:
-    return variable.numeric and set(variable.shape) <= {1} and variable.read().item() == 1
+    if not variable.numeric or set(variable.shape) - {1} or is_logarithmic(variable.units):
+        return False
+    try:
+        return variable.read().item() == 1
+    except FileError:
+        return False
 
 
 def _listing(variables: Mapping[str, Variable]) -> str:

@@ -1,26 +1,23 @@
 """Reading a problem file."""
 
+import dataclasses
 import os
-import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from marc_jax.io.axes import choose_layout
+from marc_jax.io.axes import either_way_round
 from marc_jax.io.containers import open_variables
-from marc_jax.io.names import BUDGETS, COEFFICIENTS, GAINS, find_fields
-from marc_jax.io.variables import MAX_GIB, array_variable, check_unpacked_size
+from marc_jax.io.dimensions import arrangement
+from marc_jax.io.names import BUDGETS, COEFFICIENTS, GAINS, find_fields, names_octave_value
+from marc_jax.io.units import check_units, decibel_advice, stated_units
+from marc_jax.io.variables import MAX_GIB, Dimension, Variable, array_variable, check_unpacked_size
 from marc_jax.model.problem import Problem
 from marc_jax.model.validation import check_positive, check_size, first_entry, real_array
 
 _WATT_IN_DBM = 30
-_DECIBEL_ADVICE = (
-    dict.fromkeys(GAINS, " Are the gains in dB? Then pass --gains-in-db.")
-    | dict.fromkeys(BUDGETS, " Are the budgets in dBm? Then pass --budgets-in-dbm.")
-    | {"noise_power": " Is it in dBm? Then pass --noise-in-dbm."}
-)
 
 
 def load_problem(
@@ -39,7 +36,7 @@ def load_problem(
     nan_as_dead: bool = False,
     max_gib: float = MAX_GIB,
 ) -> Problem:
-    """The problem in a `.npz`, `.mat` or HDF5 file, in the precision of its channels.
+    """The problem in a `.npz`, `.mat`, HDF5 or netCDF file, in the precision of its channels.
 
     Each argument is the `marc-jax solve` flag of the same name, except that `names` is `--var`.
 
@@ -52,7 +49,7 @@ def load_problem(
             divided by a `noise_power` given here or in `names`.
         gains_in_db: the gains are 10 log10 of the linear ones.
         budgets_in_dbm, noise_in_dbm: those values are in dBm, and become watts.
-        nan_as_dead: a NaN in a channel becomes a gain of 0.
+        nan_as_dead: a NaN or a missing entry in a channel becomes a gain of 0.
         max_gib: the most that the arrays may unpack to.
     """
     check_positive("max_gib", max_gib)
@@ -62,13 +59,10 @@ def load_problem(
         "noise_power": noise_power,
         "weights": weights,
     }
-    given = {
-        field: np.asarray(real_array(field, value)) for field, value in values.items() if value is not None
-    }
-    with open_variables(path, max_gib) as variables:
+    given = {field: _given_variable(field, value) for field, value in values.items() if value is not None}
+    with open_variables(path) as variables:
         found = find_fields(variables, names or {}, struct, given)
-        fields = {field: variables[name] for field, name in found.items()}
-        fields |= {field: array_variable(x.shape, x.dtype, x.copy) for field, x in given.items()}
+        fields = {field: variables[name] for field, name in found.items()} | given
         links = GAINS if GAINS[0] in fields else COEFFICIENTS
         if gains_in_db and links == COEFFICIENTS:
             raise ValueError("--gains-in-db does not apply to the coefficients h_sd, h_sr and h_rd")
@@ -78,8 +72,9 @@ def load_problem(
             if 0 in variable.shape:
                 raise ValueError(f"{found.get(field, field)} is empty ({variable.describe()})")
         check_unpacked_size(sum(variable.nbytes for variable in fields.values()), max_gib)
-        shapes = {field: variable.shape for field, variable in fields.items()}
-        layout = choose_layout(shapes, axes, fields[links[0]].from_matlab)
+        if axes is not None and any(names_octave_value(variables, name) for name in (names or {}).values()):
+            axes = either_way_round(fields, axes)
+        layout, arrange = arrangement(fields, axes)
         check_size(layout.sources, layout.subcarriers)
 
         zero_level = (
@@ -87,19 +82,31 @@ def load_problem(
             | dict.fromkeys(BUDGETS if budgets_in_dbm else (), _WATT_IN_DBM)
             | dict.fromkeys(["noise_power"] if noise_in_dbm else (), _WATT_IN_DBM)
         )
+        check_units({field: variable.units for field, variable in fields.items()}, found, zero_level)
         arrays = {}
         for field, variable in fields.items():
             name = found.get(field, field)
             array = _real_unless_coefficient(field, name, variable.read())
             if field in zero_level:
                 array = _from_decibels(array, zero_level[field])
-            elif decibels := re.search(r"\bdb\w*", variable.units, re.IGNORECASE):
-                raise ValueError(f"the units of {name} are {decibels[0]}.{_DECIBEL_ADVICE.get(field, '')}")
             if nan_as_dead and field in links:
                 array = np.where(np.isnan(array), 0, array)
-            _check_values(field, name, array, variable.from_matlab, nan_as_dead)
-            arrays[field] = np.asarray(layout.arrange(field, array), order="C")
+            _check_values(field, name, array, variable, nan_as_dead)
+            arrays[field] = np.asarray(arrange(field, array), order="C")
         return _problem(arrays, links)
+
+
+def _given_variable(field: str, value: Any) -> Variable:
+    """A value given in place of the file's. A DataArray brings its axes' names, its labels and its units."""
+    array = np.asarray(real_array(field, value))
+    variable = array_variable(array.shape, array.dtype, array.copy)
+    if not hasattr(value, "dims") or not hasattr(value, "indexes"):
+        return variable
+    dimensions = tuple(
+        Dimension((str(dim),), f"{field}[{dim}]", value[dim].to_numpy if dim in value.indexes else None)
+        for dim in value.dims
+    )
+    return dataclasses.replace(variable, dimensions=dimensions, units=stated_units(value.attrs))
 
 
 def _real_unless_coefficient(field: str, name: str, array: np.ndarray) -> np.ndarray:
@@ -114,22 +121,25 @@ def _from_decibels(array: np.ndarray, zero_level: float) -> np.ndarray:
         return np.asarray(10 ** ((array.astype(np.float64) - zero_level) / 10), array.dtype)
 
 
-def _check_values(field: str, name: str, array: np.ndarray, from_matlab: bool, nan_as_dead: bool) -> None:
+def _check_values(field: str, name: str, array: np.ndarray, variable: Variable, nan_as_dead: bool) -> None:
     """As `Problem` would, but with the file's own names and indices, and the flag that helps."""
 
     def entry(wrong: np.ndarray) -> str:
         text = first_entry(name, wrong)
-        if from_matlab and wrong.size > 1:
+        if variable.from_matlab and wrong.size > 1:
             index = np.unravel_index(np.argmax(wrong), wrong.shape)
             return f"{text}, in MATLAB {name}({','.join(str(i + 1) for i in index)}),"
         return text
 
     if (wrong := np.isnan(array)).any() and not (nan_as_dead and field == "noise_power" and array.size > 1):
         link = field in (*GAINS, *COEFFICIENTS)
-        advice = " If NaN marks guard bins, --nan-as-dead treats them as dead subcarriers." if link else ""
-        raise ValueError(f"{entry(wrong)} is NaN ({wrong.sum():,} of {wrong.size:,} entries).{advice}")
+        dead = link or (field == "noise_power" and array.size > 1)
+        advice = " If they are guard bins, --nan-as-dead treats them as dead subcarriers." if dead else ""
+        marks = variable.missing_marks and f" The file marks missing entries by {variable.missing_marks}."
+        count = f"{wrong.sum():,} of {wrong.size:,} entries"
+        raise ValueError(f"{entry(wrong)} is NaN{marks and ' or missing'} ({count}).{marks}{advice}")
     if field not in COEFFICIENTS and (wrong := array < 0).any():
-        raise ValueError(f"{entry(wrong)} is negative ({array[wrong][0]:g}).{_DECIBEL_ADVICE.get(field, '')}")
+        raise ValueError(f"{entry(wrong)} is negative ({array[wrong][0]:g}).{decibel_advice(field)}")
     if field in COEFFICIENTS and not np.iscomplexobj(array) and array.max() <= 0 and array.min() < 0:
         warnings.warn(
             f"{name} is real and negative, and is squared as a coefficient. If it holds gains in dB, pass "

@@ -52,7 +52,7 @@ def check_result_path(path: str | os.PathLike[str], largest_array_bytes: int = 0
         raise ValueError(f"cannot write {path}: an array in a .mat file holds 2 GiB at most; use .npz")
     check_writable(path)
     precious = False
-    with contextlib.suppress(OSError, ValueError), open_variables(path, MAX_GIB) as variables:
+    with contextlib.suppress(OSError, ValueError), open_variables(path) as variables:
         precious = holds_problem(variables)
     if precious:
         raise ValueError(f"{path} holds channels, which a result would replace; choose another name")
@@ -89,9 +89,12 @@ def save_solution(
 def load_solution(path: str | os.PathLike[str], *, max_gib: float = MAX_GIB) -> Solution:
     """The `Solution` in a result file, as NumPy arrays."""
     check_positive("max_gib", max_gib)
-    with open_variables(path, max_gib) as variables:
+    with open_variables(path) as variables:
         required = [name for name, field in _FIELDS.items() if field.default is not None]
         stored = [name for name in ("format_version", "batch_shape", *_FIELDS) if name in variables]
+        for name in stored:
+            if not variables[name].numeric and variables[name].kind != "bool":
+                raise ValueError(f"{name} must be an array of numbers, but is: {variables[name].describe()}")
         check_unpacked_size(sum(variables[name].nbytes for name in stored), max_gib)
         if (
             "format_version" in stored

@@ -2,12 +2,15 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import NoReturn
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
 
 import numpy as np
 
+from marc_jax.io.hdf5_file import system_error
+
 MAX_GIB = 4.0
+MAX_NESTING = 8
 
 
 class FileError(ValueError):
@@ -15,8 +18,17 @@ class FileError(ValueError):
 
 
 @dataclasses.dataclass(frozen=True)
+class Dimension:
+    """A named axis. `scale` is the same for axes that share one definition, and `labels` reads its values."""
+
+    names: tuple[str, ...]
+    scale: str = ""
+    labels: Callable[[], np.ndarray] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
 class Variable:
-    """One entry of a file. `shape` is what the program that saved it showed."""
+    """One entry of a file. `shape` is as MATLAB shows it if `from_matlab`, and otherwise as NumPy does."""
 
     shape: tuple[int, ...]
     kind: str
@@ -24,10 +36,26 @@ class Variable:
     nbytes: int = 0
     numeric: bool = False
     from_matlab: bool = False
+    from_octave_hdf5: bool = False
+    #: MATLAB's h5write reverses the axes and leaves no mark.
+    may_be_reversed: bool = False
     units: str = ""
+    #: What, other than NaN, marks an entry as missing. `read` gives NaN for those.
+    missing_marks: str = ""
+    dimensions: tuple[Dimension | None, ...] = ()
 
     def describe(self) -> str:
         return f"{shape_text(self.shape)} {self.kind}" if self.shape else self.kind
+
+
+Entries = Iterator[tuple[str, Variable]]
+
+
+def text_of(value: Any) -> str:
+    """A name or an attribute as text, however it is stored."""
+    items = [value] if isinstance(value, str | bytes) else np.ravel(value).tolist()
+    texts = (item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items)
+    return " ".join(texts).strip("\0 ")
 
 
 def shape_text(shape: tuple[int, ...]) -> str:
@@ -41,7 +69,7 @@ def array_variable(
         return Variable(
             shape, "bool" if dtype.kind == "b" else "text", read, math.prod(shape) * dtype.itemsize
         )
-    parts = _complex_parts(dtype)
+    parts = complex_parts(dtype)
     if parts is None and dtype.kind not in "iufc":
         return unreadable(
             shape, "Python objects, which are never unpickled" if dtype.hasobject else str(dtype)
@@ -69,6 +97,25 @@ def unreadable(shape: tuple[int, ...], kind: str) -> Variable:
     return Variable(shape, kind, refuse)
 
 
+def faulty(error: Exception) -> Variable:
+    """Stands for a variable that could not even be described, which matters only if it is used."""
+    if isinstance(error, FileError):
+        return unreadable((), str(error))
+    return unreadable((), f"damaged or of an unknown kind ({error or type(error).__name__})")
+
+
+def each_apart(name: str, entries: Entries) -> Entries:
+    """`entries`, with a failure to list them kept to `name`."""
+    try:
+        yield from entries
+    except (MemoryError, ImportError):
+        raise
+    except Exception as error:  # The readers raise a dozen unrelated types.
+        if system_error(error, name):
+            raise
+        yield name, faulty(error)
+
+
 def check_unpacked_size(nbytes: int, max_gib: float) -> None:
     if nbytes > max_gib * 2**30:
         raise FileError(
@@ -77,7 +124,7 @@ def check_unpacked_size(nbytes: int, max_gib: float) -> None:
         )
 
 
-def _complex_parts(dtype: np.dtype) -> tuple[str, str] | None:
+def complex_parts(dtype: np.dtype) -> tuple[str, str] | None:
     """The fields of a compound complex number, found by name since their order varies."""
     fields = {name.lower(): name for name in dtype.names or ()}
     for real, imaginary in (("real", "imag"), ("re", "im"), ("r", "i")):

@@ -3,6 +3,7 @@
 import h5py
 import numpy as np
 import scipy.io
+import xarray as xr
 
 from tests.support import FIELDS
 
@@ -17,6 +18,16 @@ def arrays(batch=(5,), sources=2, subcarriers=7):
         "relay_budget": rng.uniform(1, 4, batch),
         "weights": rng.uniform(1, 2, (*batch, sources)),
     }
+
+
+def labelled(values):
+    """`values`, with one batch axis, as a dataset along draw, source and tone."""
+    draw, source, tone = "draw", "source", "tone"
+    dims = dict.fromkeys(["gain_sd", "gain_sr"], (draw, source, tone))
+    dims |= dict.fromkeys(["gain_rd", "noise_power"], (draw, tone))
+    dims |= dict.fromkeys(["source_budget", "weights"], (draw, source)) | {"relay_budget": (draw,)}
+    tones = np.arange(values["gain_sd"].shape[-1])
+    return xr.Dataset({name: (dims[name], value) for name, value in values.items()}, {tone: tones})
 
 
 def assert_holds(problem, expected, rtol=1e-13):

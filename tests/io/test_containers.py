@@ -86,7 +86,7 @@ def test_hdf5_values_that_are_not_what_they_seem(tmp_path):
     with h5py.File(path, "a") as file:
         file.create_dataset("unwritten", (5, 7), float)
         file["packed"] = np.ones((5, 7), np.int16)
-        file["packed"].attrs["scale_factor"] = 0.01
+        file["packed"].attrs["scale_factor"] = "a hundredth"
         file["elsewhere"] = h5py.ExternalLink("other.h5", "/gain_rd")
         file["letters"] = np.full((7, 5), ord("a"), np.uint16)
         file["letters"].attrs["MATLAB_class"] = np.bytes_("char")

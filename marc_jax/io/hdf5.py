@@ -1,0 +1,137 @@
+"""The variables of an HDF5 file: plain, netCDF-4, or saved by MATLAB (v7.3) or Octave."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from marc_jax.io import cf
+from marc_jax.io.hdf5_dimensions import dimensions_of, is_bare_dimension
+from marc_jax.io.hdf5_values import stored_elsewhere, stored_values
+from marc_jax.io.octave import is_octave_variable, octave_fields, octave_variable
+from marc_jax.io.units import stated_units
+from marc_jax.io.variables import (
+    MAX_NESTING,
+    Entries,
+    Variable,
+    array_variable,
+    each_apart,
+    text_of,
+    unreadable,
+)
+
+_MATLAB_NUMBERS = {"double", "single", "logical"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+_NETCDF_ATTRIBUTES = ("_Netcdf4Dimid", "_Netcdf4Coordinates")
+_NETCDF_NAMESAKE = "_nc4_non_coord_"
+
+
+def hdf5_entries(group: Any, from_matlab: bool, prefix: str = "", parents: tuple[Any, ...] = ()) -> Entries:
+    # Listed first: a group that yielded only some of its members might hide the weights.
+    members, attributes = list(group), list(group.attrs)
+    for key in members:
+        if key not in ("#refs#", "#subsystem#"):
+            name = prefix + text_of(key).removeprefix(_NETCDF_NAMESAKE)
+            yield from each_apart(name, _member_entries(group, key, name, from_matlab, (*parents, group)))
+    # Budgets and noise are often kept as attributes.
+    for key in attributes:
+        name = prefix + text_of(key)
+        yield from each_apart(name, _attribute_entries(group, key, name))
+
+
+def _member_entries(group: Any, key: str, name: str, from_matlab: bool, parents: tuple[Any, ...]) -> Entries:
+    import h5py
+
+    external = isinstance(group.get(key, getlink=True), h5py.ExternalLink)
+    item = None if external else group.get(key)
+    if isinstance(item, h5py.Dataset):
+        if not is_bare_dimension(item):
+            yield name, _dataset_variable(item, name, from_matlab)
+    elif isinstance(item, h5py.Datatype):
+        return
+    elif item is None:
+        yield name, unreadable((), "link out of the file" if external else "link that leads nowhere")
+    elif "MATLAB_sparse" in item.attrs:
+        yield name, unreadable((), "sparse matrix; save full() of it")
+    elif item in parents or len(parents) > MAX_NESTING:
+        return
+    elif not is_octave_variable(item):
+        yield from hdf5_entries(item, from_matlab, f"{name}.", parents)
+    elif (fields := octave_fields(item)) is not None:
+        yield from hdf5_entries(fields, from_matlab, f"{name}.", parents)
+    else:
+        yield name, octave_variable(item, name)
+
+
+def _attribute_entries(group: Any, key: str, name: str) -> Entries:
+    if key in group:
+        return
+    attribute = group.attrs.get_id(key)
+    if attribute.dtype.kind in "iuf" and attribute.shape is not None:
+        variable = array_variable(attribute.shape, attribute.dtype, functools.partial(group.attrs.get, key))
+        yield name, dataclasses.replace(variable, units=stated_units(group.attrs, f"{key}_"))
+
+
+def _dataset_variable(dataset: Any, name: str, from_matlab: bool) -> Variable:
+    matlab_class = text_of(dataset.attrs.get("MATLAB_class", ""))
+    from_matlab = from_matlab or bool(matlab_class)
+    if dataset.shape is None or dataset.attrs.get("MATLAB_empty", 0):
+        return array_variable((0, 0), np.dtype(float), lambda: np.empty((0, 0)), from_matlab)
+    # MATLAB stores columns first, so HDF5 sees its axes reversed.
+    shape = dataset.shape[::-1] if from_matlab else dataset.shape
+    if matlab_class == "char":
+        return Variable((), "text", lambda: np.asarray("".join(map(chr, dataset[()].flat))), dataset.nbytes)
+    if dataset.dtype.hasobject:
+        return unreadable(shape, "cell or struct array" if from_matlab else "text or references")
+    if matlab_class and (matlab_class not in _MATLAB_NUMBERS or "MATLAB_object_decode" in dataset.attrs):
+        return unreadable((), f"MATLAB {matlab_class}")
+    if stored_elsewhere(dataset):
+        return unreadable(shape, "data kept in another file")
+    attributes = cf.attributes_in(dataset.attrs)
+    netcdf = _is_netcdf(dataset)
+
+    def read() -> np.ndarray:
+        values = stored_values(dataset, name)
+        _warn_of_unwritten(dataset, name, values, attributes, netcdf)
+        return values.T if from_matlab else values
+
+    return dataclasses.replace(
+        cf.cf_variable(name, shape, dataset.dtype, read, attributes, netcdf),
+        from_matlab=from_matlab,
+        may_be_reversed=not from_matlab,
+        units=stated_units(dataset.attrs),
+        dimensions=() if from_matlab else dimensions_of(dataset),
+    )
+
+
+def _is_netcdf(dataset: Any) -> bool:
+    if "_NCProperties" in dataset.file.attrs or any(key in dataset.attrs for key in _NETCDF_ATTRIBUTES):
+        return True
+    default = cf.default_fill(dataset.dtype)
+    return default is not None and dataset.fillvalue == default
+
+
+def _warn_of_unwritten(
+    dataset: Any, name: str, values: np.ndarray, attributes: dict[str, Any], netcdf: bool
+) -> None:
+    """HDF5's own fill value may be meant as a value, so it is not taken as missing."""
+    if values.dtype.kind not in "iufc":
+        return
+    fill = dataset.fillvalue
+    marks = [attributes[key] for key in ("_FillValue", "missing_value") if key in attributes]
+    marks += [cf.default_fill(dataset.dtype)] if netcdf else []
+    if not np.isfinite(fill) or any(fill in np.ravel(mark).tolist() for mark in marks):
+        return
+    lacks_chunks = dataset.chunks is not None and dataset.id.get_num_chunks() < math.prod(
+        -(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True)
+    )
+    if (lacks_chunks or fill != 0) and (count := np.count_nonzero(values == fill)):
+        warnings.warn(
+            f"{count:,} entries of {name} equal its HDF5 fill value, {fill:g}, and may never have been "
+            "written. They are read as that number; give it as the attribute _FillValue if they are missing",
+            stacklevel=2,
+        )
