@@ -17,6 +17,7 @@ from marc_jax.model.validation import (
     check_size,
     named_numbers,
     named_reals,
+    own_copy,
 )
 
 _FIELDS = ("gain_sd", "gain_sr", "gain_rd", "source_budget", "relay_budget", "weights")
@@ -236,14 +237,7 @@ def _cast(name: str, array: Any, dtype: np.dtype, copy: bool = False) -> Any:
         raise ValueError(f"{name} reaches {array.max():g}, which {dtype} cannot hold")
     if array.dtype != dtype and (vanishing := (array > 0) & (array < np.finfo(dtype).tiny)).any():
         raise ValueError(f"{name} holds {array[vanishing][0]:g}, which is 0 in the gains' {dtype}")
-    return _own_copy(array, dtype) if copy else _as(array, dtype)
-
-
-def _own_copy(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """What was broadcast stays so, since in full it may not fit the memory."""
-    distinct = array[(*(slice(None) if stride else slice(1) for stride in array.strides), ...)]
-    copy = np.array(distinct, dtype, order="C")
-    return copy if copy.shape == array.shape else np.broadcast_to(copy, array.shape)
+    return own_copy(array, dtype) if copy else _as(array, dtype)
 
 
 @jax.tree_util.register_dataclass

@@ -101,12 +101,17 @@ def named_reals(name: str, value: Any) -> Named:
     return named
 
 
-def numeric_array(name: str, value: Any) -> Any:
-    return named_numbers(name, value).array
-
-
 def real_array(name: str, value: Any) -> Any:
-    return named_reals(name, value).array
+    """Never the caller's NumPy buffer, which JAX may read after the call has returned."""
+    array = named_reals(name, value).array
+    return array if isinstance(array, jax.Array) else own_copy(array, array.dtype)
+
+
+def own_copy(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """What was broadcast stays so, since in full it may not fit the memory."""
+    distinct = array[(*(slice(None) if stride else slice(1) for stride in array.strides), ...)]
+    copy = np.array(distinct, dtype, order="C")
+    return copy if copy.shape == array.shape else np.broadcast_to(copy, array.shape)
 
 
 def first_entry(name: str, where: np.ndarray) -> str:
@@ -147,7 +152,7 @@ def broadcast(name: str, array: Any, shape: tuple[int, ...], expected: str) -> A
 
 def checked_owner(owner: Any, sources: int, shape: tuple[int, ...]) -> Any:
     """`owner` as int32 of `shape`, every entry a source's index."""
-    owner = real_array("owner", owner)
+    owner = named_reals("owner", owner).array
     if owner.shape[-1:] != shape[-1:]:
         raise ValueError(f"owner has shape {owner.shape}; expected [..., N], here {shape}")
     if not is_traced(owner):

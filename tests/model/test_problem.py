@@ -8,6 +8,8 @@ import xarray as xr
 
 import marc_jax as mj
 from marc_jax.model.problem import checked_problem
+from marc_jax.model.rates import checked_power
+from marc_jax.model.validation import checked_owner
 
 GOOD = {
     "gain_sd": np.ones((5, 2, 4)),
@@ -94,6 +96,12 @@ def test_no_field_changes_with_the_callers_buffer(lend, tmp_path):
     problems = mj.Problem(*links, *others), mj.Problem.from_coefficients(*links, 1, *others)
     buffer[:] = 7
     assert all((leaf == 1).all() for leaf in jax.tree.leaves(problems))
+
+
+def test_jax_is_never_handed_the_callers_owners_or_powers():
+    owner, power = np.zeros(4, np.int32), np.ones(4)
+    assert not np.shares_memory(checked_owner(owner, 2, (4,)), owner)
+    assert not np.shares_memory(checked_power("relay_power", power, (5, 4), "[..., N]"), power)
 
 
 def test_gains_are_copied_once_and_never_at_a_solve():
