@@ -47,6 +47,8 @@ class _Record:
     start: int
     end: int
     compressed: bool
+    #: Where the last read ended, so that a struct's fields do not each unpack all that precedes them.
+    paused: "list[_Stream]" = dataclasses.field(default_factory=list)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -252,7 +254,8 @@ def _read(record: _Record, header: _Header, name: str, verify: bool) -> np.ndarr
     """The array, read by SciPy from a file in memory that holds it alone."""
     import scipy.io
 
-    stream = _Stream(record)
+    resumable = record.paused and record.paused[-1].position <= header.start
+    stream = record.paused.pop() if resumable else _Stream(record)
     stream.advance(header.start)
     new_header = header.flags_and_shape + struct.pack(f"{stream.order}II8s", _INT8, 1, b"x")
     length = header.end - header.start
@@ -264,6 +267,8 @@ def _read(record: _Record, header: _Header, name: str, verify: bool) -> np.ndarr
     stream.advance(header.end, alone)
     if verify:
         stream.verify_checksum()
+    else:
+        record.paused[:] = [stream]
     alone.seek(0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import functools
+import traceback
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +16,29 @@ from marc_jax.io.variables import Dimension, Entries, array_variable, each_apart
 
 
 def netcdf3_entries(path: Path, stack: contextlib.ExitStack) -> Entries:
-    import xarray
-
-    dataset = stack.enter_context(xarray.open_dataset(path, engine="scipy", decode_cf=False, cache=False))
+    dataset = stack.enter_context(_open(path))
     for name in map(str, dataset.variables):
         yield from each_apart(name, _variable_entries(dataset, name))
     for name, value in dataset.attrs.items():
         if (array := np.asarray(value)).dtype.kind in "iuf" and name not in dataset.variables:
             variable = array_variable(array.shape, array.dtype, array.copy)
             yield name, dataclasses.replace(variable, units=stated_units(dataset.attrs, f"{name}_"))
+
+
+def _open(path: Path) -> Any:
+    import xarray
+
+    try:
+        return xarray.open_dataset(path, engine="scipy", decode_cf=False, cache=False)
+    except Exception as error:
+        # The traceback holds SciPy's half-read file, which would stay open and warn at some later time.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            link: BaseException | None = error
+            while link is not None:
+                traceback.clear_frames(link.__traceback__)
+                link = link.__context__
+        raise
 
 
 def _variable_entries(dataset: Any, name: str) -> Entries:

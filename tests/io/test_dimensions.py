@@ -20,7 +20,7 @@ def saved(folder, data, engine="h5netcdf"):
     return folder / "p.nc"
 
 
-@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+@pytest.mark.parametrize("engine", [pytest.param("h5netcdf", marks=pytest.mark.costly), "scipy"])
 @pytest.mark.parametrize("order", list(itertools.permutations(DIMS)))
 def test_every_array_is_aligned_by_name(tmp_path, engine, order):
     noise = np.arange(1.0, 10).reshape(3, 3)
