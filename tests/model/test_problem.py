@@ -113,7 +113,7 @@ def test_gains_are_copied_once_and_never_at_a_solve():
         finally:
             tracemalloc.stop()
 
-    gain = np.ones((100, 16, 128))
+    gain = np.ones((400, 16, 128))
     problem, links = mj.Problem(gain, gain, gain[:, 0], 1, 1), (gain, gain, gain[:, 0])
     assert peak_bytes(lambda: checked_problem(problem)) < 0.1 * gain.nbytes
     assert peak_bytes(lambda: mj.Problem(*links, 1, 1)) < 2.5 * gain.nbytes
