@@ -26,6 +26,7 @@ from marc_jax.model.problem import Problem, Solution, checked_problem
 from marc_jax.model.protocols import get_protocol
 from marc_jax.model.sensitivity import optimum_gradient
 from marc_jax.model.validation import checked_owner, known_name
+from marc_jax.numerics.backend import check_backend
 from marc_jax.runtime.batching import run
 from marc_jax.runtime.job import Job
 from marc_jax.runtime.kernel import Kernel
@@ -79,6 +80,7 @@ def assign_carriers(
     """Each subcarrier's owner, by "random" (which needs `key`), "greedy" or "hungarian", on the host."""
     problem, chosen = checked_problem(problem), _pick("carrier method", method, CARRIER_METHODS)
     chosen.check_size(problem.sources, problem.subcarriers)
+    check_backend()
     return run_carriers(chosen, get_protocol(protocol), problem, key)
 
 
@@ -118,6 +120,7 @@ def optimal_rate(
     than the solve. `method` sets the tolerance and effort, by default `Dual()`.
     """
     chosen = _pick("method", "dual" if method is None else method, (Dual, Exhaustive))
+    check_backend()
     return _optimal_rate(checked_problem(problem), get_protocol(protocol).name, chosen)
 
 
@@ -197,6 +200,7 @@ def _job(
         raise ValueError(f"devices must be a list of JAX devices, such as jax.devices(); got {devices!r}")
     if not isinstance(progress, bool) and not callable(progress):
         raise ValueError(f"progress must be True, False or a function of one count, got {progress!r}")
+    check_backend()
     job = Job(kernel, get_protocol(protocol), bool(history), None if devices is None else tuple(devices))
     if progress is True and not is_staged(problem):
         with progress_bar(0, math.prod(problem.batch_shape)) as advance:

@@ -7,6 +7,10 @@ import pytest
 
 # With 64-bit types on, precision follows the inputs, so one process tests both.
 jax.config.update("jax_enable_x64", True)
+# Code that passes under strict promotion passes without it. Child processes inherit the settings.
+for _name, _value in {"jax_numpy_rank_promotion": "raise", "jax_numpy_dtype_promotion": "strict"}.items():
+    os.environ[_name.upper()] = _value
+    jax.config.update(_name, _value)
 
 _COMPILATIONS = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -47,6 +51,13 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def as_in_a_kernel():
+    """For tests that call a kernel's parts themselves: the runtime lets those mix ranks."""
+    with jax.numpy_rank_promotion("allow"):
+        yield
 
 
 @pytest.fixture

@@ -42,9 +42,9 @@ def allocate(layers: Layers, problem: mj.Problem) -> mj.SoftAllocation:
     x = jnp.log1p(jnp.stack(snrs, axis=-1))  # [..., K, N, features]
     for depth, layer in enumerate(layers):
         x = jax.nn.relu(x) if depth else x - 1
-        own, over_sources, over_subcarriers = layer["weights"]
+        own, over_sources, over_subcarriers = layer["weights"].astype(x.dtype)
         pooled = x.mean(-3, keepdims=True) @ over_sources + x.mean(-2, keepdims=True) @ over_subcarriers
-        x = x @ own + pooled + layer["bias"]
+        x = x @ own + pooled + jnp.broadcast_to(layer["bias"].astype(x.dtype), pooled.shape)
     return mj.softmax_allocation(problem, x[..., 0], x[..., 1], x[..., 2].mean(-2))
 
 

@@ -44,5 +44,5 @@ def rms_spread(delays: Any, shares: Any) -> Any:
 
 def tap_responses(delays: Any, shares: Any, spacing: Any, subcarriers: int, xp: Any) -> Any:
     """The real and imaginary parts of √share · exp(-2πi · n · spacing · delay), as `[2, taps, N]`."""
-    phase = -2 * np.pi * (spacing * delays)[:, None] * xp.arange(subcarriers, dtype=delays.dtype)
+    phase = -2 * np.pi * (spacing * delays)[:, None] * xp.arange(subcarriers, dtype=delays.dtype)[None]
     return xp.sqrt(shares)[None, :, None] * xp.stack([xp.cos(phase), xp.sin(phase)])

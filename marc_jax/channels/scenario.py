@@ -13,6 +13,8 @@ from marc_jax.channels import fields, geometry, link_budget, profiles, ranges
 from marc_jax.channels.fading import Model, draw_problem
 from marc_jax.model.problem import Problem
 from marc_jax.model.validation import MAX_SOURCES, MAX_SUBCARRIERS, check_count, is_traced, known_name
+from marc_jax.numerics.backend import check_backend
+from marc_jax.numerics.promotion import mixing_dtypes
 
 MAX_REALISATIONS = 2**32
 MAX_GAINS_A_SAMPLE = 2**33
@@ -119,6 +121,7 @@ class Scenario:
         if not is_traced(self):
             self._check_values()
 
+    @mixing_dtypes()
     def positions(self) -> tuple[Any, Any, Any]:
         """The sources `[K, 2]`, the relay `[2]` and the destination `[2]`, before any random placing.
 
@@ -151,6 +154,8 @@ class Scenario:
         if not is_traced(start):
             check_count("start", start, least=0, most=MAX_REALISATIONS - max(count, 1))
             start = np.uint32(start)
+        if not is_traced(key):
+            check_backend()
         dtype = _available_dtype(dtype)
         xp = self._namespace()
         with np.errstate(over="ignore", invalid="ignore"):
@@ -215,6 +220,7 @@ class Scenario:
             delays = delays * (self.delay_spread / own_spread)
         return delays, shares
 
+    @mixing_dtypes()
     def _model(self) -> Model:
         xp = self._namespace()
         sources, relay, destination = self.positions()

@@ -9,7 +9,9 @@ from jaxtyping import Array, Float
 
 from marc_jax.model.problem import Problem, checked_problem
 from marc_jax.model.validation import broadcast, check_non_negative, first_entry, is_traced, real_array
+from marc_jax.numerics.backend import check_backend
 from marc_jax.numerics.projection import project_simplex
+from marc_jax.numerics.promotion import widest_float
 
 
 class SoftAllocation(NamedTuple):
@@ -35,10 +37,11 @@ def softmax_allocation(
     """
     problem = checked_problem(problem)
     share, source, relay = _checked_scores(problem, share_scores, source_scores, relay_scores)
+    source_budget, relay_budget = _budgets_like(problem, share)
     return SoftAllocation(
         jax.nn.softmax(share, axis=-2),
-        jax.nn.softmax(source) * problem.source_budget[..., None],
-        jax.nn.softmax(relay) * problem.relay_budget[..., None],
+        jax.nn.softmax(source) * source_budget,
+        jax.nn.softmax(relay) * relay_budget,
     )
 
 
@@ -52,11 +55,11 @@ def projected_allocation(
     """
     problem = checked_problem(problem)
     share, source, relay = _checked_scores(problem, share_scores, source_scores, relay_scores)
-    count = problem.subcarriers
+    count, (source_budget, relay_budget) = problem.subcarriers, _budgets_like(problem, share)
     return SoftAllocation(
         project_simplex(share, axis=-2),
-        project_simplex(source, count) * (problem.source_budget[..., None] / count),
-        project_simplex(relay, count) * (problem.relay_budget[..., None] / count),
+        project_simplex(source, count) * (source_budget / count),
+        project_simplex(relay, count) * (relay_budget / count),
     )
 
 
@@ -65,6 +68,12 @@ def checked_allocation(problem: Problem, share: Any, source_power: Any, relay_po
     for name, value in given.items():
         check_non_negative(name, real_array(name, value))
     return SoftAllocation(*_shaped_like_gains(problem, given))
+
+
+def _budgets_like(problem: Problem, scores: Array) -> list[Array]:
+    return [
+        budget[..., None].astype(scores.dtype) for budget in (problem.source_budget, problem.relay_budget)
+    ]
 
 
 def _checked_scores(problem: Problem, *scores: Any) -> list[Array]:
@@ -84,10 +93,10 @@ def _checked_scores(problem: Problem, *scores: Any) -> list[Array]:
 
 def _shaped_like_gains(problem: Problem, given: dict[str, Any]) -> list[Array]:
     """Two `[..., K, N]` arrays and one `[..., N]`, in the widest precision among them and the gains."""
+    check_backend()
     arrays = {name: real_array(name, value) for name, value in given.items()}
-    # Python numbers stay weakly typed, so that they do not widen float32 arrays.
     typed = (value if isinstance(value, int | float) else arrays[name] for name, value in given.items())
-    dtype = jnp.result_type(problem.gain_sd, *typed)
+    dtype = widest_float(problem.gain_sd, *typed)
     per_source, per_subcarrier = (problem.gain_sd.shape, "[..., K, N]"), (problem.gain_rd.shape, "[..., N]")
     return [
         jnp.asarray(broadcast(name, array, *layout), dtype)

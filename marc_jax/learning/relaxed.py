@@ -40,7 +40,7 @@ def relaxed_rate(
     Without smoothing, its maximum over feasible allocations is `optimal_rate`: sharing gains nothing.
     """
     rates = relaxed_user_rates(problem, protocol, share, source_power, relay_power, smoothing=smoothing)
-    return (rates * problem.weights).sum(-1)
+    return (rates * problem.weights.astype(rates.dtype)).sum(-1)
 
 
 @functools.partial(jax.jit, static_argnames="protocol")

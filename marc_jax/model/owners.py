@@ -56,7 +56,7 @@ def assign(problem: Scaled, owner: Array | None = None) -> Assigned:
 
 def equal_powers(protocol: Protocol, links: Assigned) -> tuple[Array, Array]:
     ones = is_present(links.budget, links.c).astype(links.c.dtype)
-    return links.spend_budgets(ones), ones * protocol.uses_relay
+    return links.spend_budgets(ones), ones * float(protocol.uses_relay)
 
 
 def _spread(per_source: Array, owner: Array) -> Array:

@@ -12,7 +12,9 @@ from jaxtyping import Array, Float
 from marc_jax.model.problem import Problem, checked_problem
 from marc_jax.model.protocols import Protocol, get_protocol
 from marc_jax.model.validation import broadcast, check_non_negative, checked_owner, real_array
+from marc_jax.numerics.backend import check_backend
 from marc_jax.numerics.primitives import over_rows, row_sum
+from marc_jax.numerics.promotion import widest_float
 
 #: Turns ln(1 + SNR) into ½ log2(1 + SNR); the half pays for the half-duplex relay's two slots.
 BITS_PER_NAT = 0.5 / math.log(2)
@@ -34,6 +36,7 @@ def rate(protocol: str, snr_sd: Any, snr_sr: Any, snr_rd: Any) -> Array:
 
 def checked_snrs(snr_sd: Any, snr_sr: Any, snr_rd: Any) -> list[Array]:
     """The three SNRs as JAX arrays of one floating dtype and shape."""
+    check_backend()
     given = {"snr_sd": snr_sd, "snr_sr": snr_sr, "snr_rd": snr_rd}
     arrays = {name: real_array(name, value) for name, value in given.items()}
     for name, array in arrays.items():
@@ -43,9 +46,8 @@ def checked_snrs(snr_sd: Any, snr_sr: Any, snr_rd: Any) -> list[Array]:
     except ValueError:
         shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
         raise ValueError(f"the shapes do not broadcast: {shapes}") from None
-    # Python numbers stay weakly typed, so that they do not widen float32 arrays.
     typed = (value if isinstance(value, int | float) else arrays[name] for name, value in given.items())
-    dtype = jnp.result_type(*typed, float)
+    dtype = widest_float(*typed)
     return jnp.broadcast_arrays(*(jnp.asarray(array, dtype) for array in arrays.values()))
 
 
@@ -56,15 +58,23 @@ def user_rates(
 
     The budgets are not checked, so that penalties and finite differences can step outside them.
     """
+    check_backend()
     problem = checked_problem(problem)
     shape = problem.gain_rd.shape
-    return allocation_rates(
+    return _rates_in_widest_dtype(
         problem,
         get_protocol(protocol),
         checked_owner(owner, problem.sources, shape),
         checked_power("source_power", source_power, shape, "[..., N]"),
         checked_power("relay_power", relay_power, shape, "[..., N]"),
     )
+
+
+@functools.partial(jax.jit, static_argnames="protocol")
+def _rates_in_widest_dtype(problem: Problem, protocol: Protocol, owner: Array, p: Array, q: Array) -> Array:
+    dtype = widest_float(problem.gain_sd, p, q)
+    problem, p, q = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (problem, p, q))
+    return allocation_rates(problem, protocol, owner, p, q)
 
 
 def sum_rate(
@@ -83,7 +93,8 @@ def checked_power(name: str, power: Any, shape: tuple[int, ...], expected: str) 
 
 def ownership(owner: Array, sources: int) -> Array:
     """`[..., K, N]`, true where the source has the subcarrier."""
-    return owner[..., None, :] == jnp.arange(sources, dtype=owner.dtype)[:, None]
+    index = jnp.arange(sources, dtype=owner.dtype)[:, None]
+    return owner[..., None, :] == jnp.expand_dims(index, range(owner.ndim - 1))
 
 
 def owned(gain: Array, owner: Array) -> Array:

@@ -58,7 +58,7 @@ def _threshold_by_newton(x: Array, total: Array, axis: int) -> Array:
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         _, threshold = state
-        return threshold, jnp.maximum(threshold, _level(x, x >= threshold, total, axis))
+        raised = jnp.maximum(threshold, _level(x, x >= threshold, total, axis))
+        return (raised > threshold).any(), raised
 
-    start = (jnp.full_like(total, -jnp.inf), -total)
-    return jax.lax.while_loop(lambda state: (state[1] > state[0]).any(), step, start)[1]
+    return jax.lax.while_loop(lambda state: state[0], step, (jnp.array(True), -total))[1]

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from marc_jax.model.validation import known_name
+from marc_jax.numerics.backend import check_backend
 
 
 def setting(name: str) -> Any:
@@ -33,6 +34,7 @@ def select_devices(choice: str = "auto") -> list[Any]:
     """The devices for "auto" (GPUs if any, else the CPU), "cpu", "gpu", or one of them, as "gpu:1"."""
     platform, colon, index = choice.partition(":")
     platform = known_name("device", platform, ("auto", "cpu", "gpu", "cuda"))
+    check_backend()
     try:
         devices = jax.local_devices(backend={"auto": None, "cuda": "gpu"}.get(platform, platform))
     except RuntimeError as error:

@@ -10,6 +10,7 @@ from jax import Array
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.scaling import Scaled, solvable, unscale
+from marc_jax.numerics.promotion import mixing_ranks
 from marc_jax.runtime.kernel import LANE_AXIS, Kernel
 
 
@@ -47,6 +48,7 @@ class Stages:
     history: bool
     lanes: int
 
+    @mixing_ranks()
     def start(self, problem: Problem, owner: Array | None, shared: Shared) -> tuple[Scaling, Queue]:
         kernel = self.kernel.holding(**shared.numbers)
 
@@ -58,6 +60,7 @@ class Stages:
         scaling, state = jax.vmap(start_one)(problem, owner)
         return scaling, Queue(state, jnp.full(1, -1, jnp.int32))
 
+    @mixing_ranks()
     def advance(self, scaled: Scaled, queue: Queue, is_padding: Array, shared: Shared, rounds: Any) -> Queue:
         """`queue` once all are done, or after `rounds` rounds unless that is None.
 
@@ -92,6 +95,7 @@ class Stages:
         first = queue, jnp.int32(0)
         return jax.lax.while_loop(goes_on, lambda carry: (next_round(carry[0]), carry[1] + 1), first)[0]
 
+    @mixing_ranks()
     def finish(self, problem: Problem, scaling: Scaling, queue: Queue, shared: Shared) -> Solution:
         kernel = self.kernel.holding(**shared.numbers)
 

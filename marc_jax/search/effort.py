@@ -48,7 +48,8 @@ class Effort(NamedTuple):
 
     def is_spent(self, nodes: Array, gap_in_tolerances: Array) -> Array:
         """A split tightens the bound only once both parts are solved, so patience ends at odd counts."""
-        is_impatient = (nodes % 2 == 1) & (nodes + 1 > self.patience * gap_in_tolerances)
+        allowance = jnp.asarray(self.patience * gap_in_tolerances)
+        is_impatient = (nodes % 2 == 1) & (nodes.astype(allowance.dtype) + 1 > allowance)
         return (nodes >= self.most_nodes) | is_impatient
 
 

@@ -52,7 +52,8 @@ def _prices_beyond_walls(protocol: Protocol, bidders: Bidders) -> Array:
     snr = protocol.snr(bidders.a * count, bidders.b * count, bidders.c * count)
     if protocol.is_concave:
         # The first bit of power meets a relay that has plenty.
-        snr = protocol.snr(bidders.a * count, bidders.b * count, (bidders.c > 0) * bidders.b * count)
+        plenty = jnp.where(bidders.c > 0, bidders.b * count, 0)
+        snr = protocol.snr(bidders.a * count, bidders.b * count, plenty)
     worth = bidders.w * jnp.minimum(_BEYOND_WALL * snr, _FAINT_WORTH)
     if bidders.fixed is None:
         return worth.max(1) / count

@@ -28,7 +28,7 @@ from tests.support import (
     shortfall,
 )
 
-pytestmark = pytest.mark.accuracy
+pytestmark = [pytest.mark.accuracy, pytest.mark.usefixtures("as_in_a_kernel")]
 
 
 def with_terms(name, problem, terms):

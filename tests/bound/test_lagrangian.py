@@ -13,7 +13,7 @@ from marc_jax.runtime.kernel import LANE_AXIS
 from tests.bound.guesses import guessed_prices, least_prices, spoilt, tiled_reference
 from tests.support import PROTOCOLS, each, effective_snr, priced_gains
 
-pytestmark = pytest.mark.accuracy
+pytestmark = [pytest.mark.accuracy, pytest.mark.usefixtures("as_in_a_kernel")]
 
 
 def bound_and_value(name, problem, prices, ends=None):

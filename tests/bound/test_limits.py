@@ -15,7 +15,7 @@ from marc_jax.model.scaling import Scaled
 from marc_jax.runtime.kernel import LANE_AXIS
 from tests.support import PRECISIONS, cases, effective_snr
 
-pytestmark = pytest.mark.accuracy
+pytestmark = [pytest.mark.accuracy, pytest.mark.usefixtures("as_in_a_kernel")]
 
 COUNT = 1500
 GRID = np.unique(np.r_[np.linspace(0, 1, 41), np.logspace(-9, 0, 46)])

@@ -9,7 +9,7 @@ import pytest
 
 from marc_jax.bound.tree import RELAY, Split, add_node, new_tree, next_node, restrictions
 
-pytestmark = pytest.mark.accuracy
+pytestmark = [pytest.mark.accuracy, pytest.mark.usefixtures("as_in_a_kernel")]
 
 SOURCES, SUBCARRIERS, CAPACITY = 3, 2, 12
 LEVELS = [0.0, 0.5, 1.0, 2.0]

@@ -178,7 +178,7 @@ def test_gradients_match_finite_differences():
 
 def test_a_scenario_is_a_pytree():
     def budget_and_place(scenario):
-        return scenario.sample(KEY, 1).relay_budget[0] + scenario.positions()[1][0]
+        return scenario.sample(KEY, 1).relay_budget[0].astype(float) + scenario.positions()[1][0]
 
     gradient = jax.jit(jax.grad(budget_and_place))(Scenario())
     assert gradient.snr_db == pytest.approx(2 * np.log(10) / 10)

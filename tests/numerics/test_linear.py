@@ -4,6 +4,8 @@ import pytest
 
 from marc_jax.numerics.linear import solve_arrow, solve_definite
 
+pytestmark = pytest.mark.usefixtures("as_in_a_kernel")
+
 
 def check_against_lapack(solve, balanced, dtype, *more):
     """With rows that are decades apart."""

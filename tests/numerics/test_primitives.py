@@ -5,7 +5,7 @@ import pytest
 
 from marc_jax.numerics import primitives
 
-pytestmark = pytest.mark.accuracy
+pytestmark = [pytest.mark.accuracy, pytest.mark.usefixtures("as_in_a_kernel")]
 
 
 def test_logarithms_keep_their_digits(dtype):

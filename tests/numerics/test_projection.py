@@ -59,4 +59,4 @@ def test_derivatives(length):
         by_x, [(by_sorting(x + h * e, 1) - centre) / h for e in np.eye(length)], atol=1e-8
     )
     by_x, by_total = jacobian(x, 0.0)
-    assert (by_x == 0).all() and (by_total == (x == x.max())).all()
+    assert (by_x == 0).all() and (np.asarray(by_total) == (x == x.max())).all()

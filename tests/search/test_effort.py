@@ -22,7 +22,7 @@ def test_more_nodes_never_mean_less_effort_and_at_last_mean_all_of_it(size):
 
 
 def test_a_wider_gap_gets_more_nodes_and_both_parts_of_a_split_are_solved():
-    plan, nodes = effort(8, 64, 128), np.arange(1, 129)
+    plan, nodes = effort(8, 64, 128), np.arange(1, 129, dtype=np.int32)
     stops = [nodes[plan.is_spent(nodes, gap)][0] for gap in (1.1, 5, 20, 1e4)]
     assert stops == sorted(set(stops)) and stops[-1] == plan.most_nodes
     assert all(stop % 2 for stop in stops[:-1])

@@ -4,6 +4,7 @@ import itertools
 
 import jax
 import numpy as np
+import pytest
 
 from marc_jax.model.protocols import get_protocol
 from marc_jax.model.scaling import Scaled
@@ -12,6 +13,8 @@ from marc_jax.search.claims import Claims
 from marc_jax.search.exchanges import exchange, exchange_at_equal_powers
 from marc_jax.search.ledger import Account, earnings
 from marc_jax.search.offers import Offer
+
+pytestmark = pytest.mark.usefixtures("as_in_a_kernel")
 
 
 def bids_at(gains, price):
@@ -32,8 +35,9 @@ def exchanged(gains, allowed, owners, longest):
         Offer(value, x, zero, curvature, zero, zero),
         Offer(*[zero[:, :1]] * 6),
         zero,
-        np.full(len(zero), zero.shape[-1]),
+        np.full(len(zero), float(zero.shape[-1])),
     )
+    longest = longest.astype(np.int32)
     return np.asarray(jax.jit(jax.vmap(exchange, axis_name=LANE_AXIS))(claims, allowed, owners, longest))
 
 

@@ -1,12 +1,15 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from marc_jax.bound.bids import all_sources, bids
 from marc_jax.model.protocols import get_protocol
 from marc_jax.model.scaling import Scaled
 from marc_jax.search.offers import make_offers, plan_probes
 from marc_jax.search.shares import differentiate, share_subcarriers
+
+pytestmark = pytest.mark.usefixtures("as_in_a_kernel")
 
 STEP = 1e-6
 

@@ -8,6 +8,8 @@ from marc_jax.search.newton import moved, newton_step
 from marc_jax.search.shares import Point
 from marc_jax.search.trust import Leg, Trust, review
 
+pytestmark = pytest.mark.usefixtures("as_in_a_kernel")
+
 BEST = np.array([1.0, 2.0])
 CURVATURE = np.array([[3.0, 1.0], [1.0, 2.0]])
 NO_FLOOR = np.zeros(2)
