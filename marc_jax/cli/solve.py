@@ -40,7 +40,7 @@ def _option(metavar: str, text: str, *names: str) -> Any:
 def solve_command(
     file: Annotated[
         Path | None,
-        Argument(metavar="FILE", help="A .npz, .mat or HDF5 problem. Default: sample a scenario."),
+        Argument(metavar="FILE", help="A .npz, .mat, HDF5 or netCDF problem. Default: a scenario."),
     ] = None,
     protocol: Annotated[str, _option("P", "af, ndf, adf, cf or direct.")] = "af",
     method: Annotated[
