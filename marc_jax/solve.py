@@ -22,7 +22,7 @@ from marc_jax.methods.power.equal import Equal
 from marc_jax.methods.power.joint import Joint
 from marc_jax.methods.power.separate import Separate
 from marc_jax.methods.two_stage import TwoStage, run_carriers, run_two_stage
-from marc_jax.model.problem import Problem, Solution, checked_problem
+from marc_jax.model.problem import Problem, Solution, aligned_with, checked_problem
 from marc_jax.model.protocols import get_protocol
 from marc_jax.model.sensitivity import optimum_gradient
 from marc_jax.model.validation import checked_owner, known_name
@@ -96,6 +96,7 @@ def allocate_power(
 ) -> Solution:
     """Powers for a given `owner` `[..., N]`, by "equal", "separate" or "joint". Runs under `jit`."""
     problem, chosen = checked_problem(problem), _pick("power method", method, POWER_METHODS)
+    (owner,) = aligned_with(problem, {"owner": owner}, ["BN"])
     owner = checked_owner(owner, problem.sources, problem.gain_rd.shape)
     with _job(chosen, problem, protocol, history, devices, progress) as job:
         solution = run(job, problem, owner)

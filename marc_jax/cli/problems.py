@@ -11,7 +11,7 @@ import numpy as np
 from marc_jax.channels import Scenario
 from marc_jax.channels.scenario import written_scenario
 from marc_jax.cli.values import flag, literal
-from marc_jax.model.problem import Problem
+from marc_jax.model.problem import Problem, adopted_problem
 from marc_jax.model.validation import known_name
 
 _GAINS_A_PIECE = 2**24
@@ -44,7 +44,7 @@ def sample_to_host(scenario: Scenario, seed: int, count: int, precision: str) ->
         whole = whole or [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in piece]
         for array, leaf in zip(whole, piece, strict=True):
             array[start : start + size] = leaf
-    return Problem(*whole)
+    return adopted_problem(*whole)
 
 
 def _check_memory(count: int, bytes_each: int) -> None:
@@ -74,4 +74,4 @@ def in_precision(problem: Problem, precision: str) -> Problem:
             raise ValueError(
                 f"{name} holds {telling[outside][0]:g}, too extreme for {precision}; use float64"
             )
-    return Problem(**{name: array.astype(precision, copy=False) for name, array in arrays.items()})
+    return adopted_problem(*(array.astype(precision, copy=False) for array in arrays.values()))

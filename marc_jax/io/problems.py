@@ -14,7 +14,7 @@ from marc_jax.io.dimensions import arrangement
 from marc_jax.io.names import BUDGETS, COEFFICIENTS, GAINS, find_fields, names_octave_value
 from marc_jax.io.units import check_units, decibel_advice, stated_units
 from marc_jax.io.variables import MAX_GIB, Dimension, Variable, array_variable, check_unpacked_size
-from marc_jax.model.problem import Problem
+from marc_jax.model.problem import Problem, adopted_problem
 from marc_jax.model.validation import check_positive, check_size, first_entry, real_array
 
 _WATT_IN_DBM = 30
@@ -156,7 +156,7 @@ def _problem(arrays: dict[str, np.ndarray], links: tuple[str, ...]) -> Problem:
     sd, sr, rd = (arrays[field] for field in links)
     rest = (arrays["source_budget"], arrays["relay_budget"], arrays.get("weights"))
     if "noise_power" not in arrays:
-        return Problem(sd, sr, rd, *rest)
+        return adopted_problem(sd, sr, rd, *rest)
     noise = np.broadcast_to(arrays["noise_power"], rd.shape)
     if (dead := np.isnan(noise)).any():
         sd, sr, rd = sd * ~dead[..., None, :], sr * ~dead[..., None, :], rd * ~dead
@@ -166,4 +166,4 @@ def _problem(arrays: dict[str, np.ndarray], links: tuple[str, ...]) -> Problem:
         if links == COEFFICIENTS:
             return Problem.from_coefficients(sd, sr, rd, noise, *rest)
         sd, sr = ((gain / noise[..., None, :]).astype(gain.dtype) for gain in (sd, sr))
-        return Problem(sd, sr, (rd / noise).astype(rd.dtype), *rest)
+        return adopted_problem(sd, sr, (rd / noise).astype(rd.dtype), *rest)

@@ -7,8 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from marc_jax.model.problem import Problem, checked_problem
-from marc_jax.model.validation import broadcast, check_non_negative, first_entry, is_traced, real_array
+from marc_jax.model.problem import Problem, aligned_with, checked_problem
+from marc_jax.model.validation import (
+    broadcast,
+    check_non_negative,
+    first_entry,
+    is_traced,
+    named_reals,
+    real_array,
+)
 from marc_jax.numerics.backend import check_backend
 from marc_jax.numerics.projection import project_simplex
 from marc_jax.numerics.promotion import widest_float
@@ -66,7 +73,7 @@ def projected_allocation(
 def checked_allocation(problem: Problem, share: Any, source_power: Any, relay_power: Any) -> SoftAllocation:
     given = dict(zip(SoftAllocation._fields, (share, source_power, relay_power), strict=True))
     for name, value in given.items():
-        check_non_negative(name, real_array(name, value))
+        check_non_negative(name, named_reals(name, value).array)
     return SoftAllocation(*_shaped_like_gains(problem, given))
 
 
@@ -94,6 +101,7 @@ def _checked_scores(problem: Problem, *scores: Any) -> list[Array]:
 def _shaped_like_gains(problem: Problem, given: dict[str, Any]) -> list[Array]:
     """Two `[..., K, N]` arrays and one `[..., N]`, in the widest precision among them and the gains."""
     check_backend()
+    given = dict(zip(given, aligned_with(problem, given, ("BKN", "BKN", "BN")), strict=True))
     arrays = {name: real_array(name, value) for name, value in given.items()}
     typed = (value if isinstance(value, int | float) else arrays[name] for name, value in given.items())
     dtype = widest_float(problem.gain_sd, *typed)

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from marc_jax.model.problem import Problem, checked_problem
+from marc_jax.model.named_axes import align_elementwise
+from marc_jax.model.problem import Problem, aligned_with, checked_problem
 from marc_jax.model.protocols import Protocol, get_protocol
-from marc_jax.model.validation import broadcast, check_non_negative, checked_owner, real_array
+from marc_jax.model.validation import broadcast, check_non_negative, checked_owner, named_reals, real_array
 from marc_jax.numerics.backend import check_backend
 from marc_jax.numerics.primitives import over_rows, row_sum
 from marc_jax.numerics.promotion import widest_float
@@ -38,7 +39,8 @@ def checked_snrs(snr_sd: Any, snr_sr: Any, snr_rd: Any) -> list[Array]:
     """The three SNRs as JAX arrays of one floating dtype and shape."""
     check_backend()
     given = {"snr_sd": snr_sd, "snr_sr": snr_sr, "snr_rd": snr_rd}
-    arrays = {name: real_array(name, value) for name, value in given.items()}
+    arrays = align_elementwise({name: named_reals(name, value) for name, value in given.items()})
+    arrays = {name: real_array(name, array) for name, array in arrays.items()}
     for name, array in arrays.items():
         check_non_negative(name, array)
     try:
@@ -61,6 +63,8 @@ def user_rates(
     check_backend()
     problem = checked_problem(problem)
     shape = problem.gain_rd.shape
+    given = {"owner": owner, "source_power": source_power, "relay_power": relay_power}
+    owner, source_power, relay_power = aligned_with(problem, given, ("BN", "BN", "BN"))
     return _rates_in_widest_dtype(
         problem,
         get_protocol(protocol),

@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import marc_jax as mj
+from marc_jax.learning import relaxed_rate
 from marc_jax.model.foreign_arrays import read_array
 from marc_jax.model.named_axes import align, align_elementwise
 from marc_jax.model.problem import aligned_with, checked_problem
@@ -167,3 +168,16 @@ def test_elementwise_arguments_follow_the_one_with_most_axes():
     given = {"relay": RD.T, "direct": SD, "number": 2.0}
     arrays = align_elementwise({name: read_array(name, value) for name, value in given.items()})
     np.testing.assert_array_equal(arrays["direct"] * arrays["relay"] * arrays["number"], SD * RD * 2)
+
+
+@pytest.mark.costly
+def test_functions_of_an_allocation_align_it():
+    problem, owner = mj.Problem(**FIELDS), SD.argmax("source")
+    for function, given in [
+        (lambda *arrays: mj.user_rates(problem, "af", *arrays), (owner, RD, 2 * RD)),
+        (lambda owner: mj.allocate_power(problem, "direct", owner, "equal").owner, (owner,)),
+        (lambda *arrays: relaxed_rate(problem, "af", *arrays), (SD, SR, RD)),
+        (lambda *arrays: mj.rate("af", SD, *arrays), (SR, SD)),
+    ]:
+        expected = function(*(array.values for array in given))
+        np.testing.assert_array_equal(function(*(array.T[::-1] for array in given)), expected)
