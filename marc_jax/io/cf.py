@@ -104,6 +104,12 @@ class _Encoding:
         fills = [fill for key in _FILLS for fill in self.given.get(key, ()) if not np.isnan(fill)]
         defaults = [] if self.default is None else [self.default]
         if not self.is_complex:
+            if defaults and self.packing and self.stored.kind != "f" and (stored == self.default).any():
+                warnings.warn(
+                    f"{self.name} holds netCDF's default fill, {self.default}, which is read as missing. If "
+                    "packing put a value there, give the variable a _FillValue that no entry has",
+                    stacklevel=2,
+                )
             return self._real(stored, [fill.real for fill in fills if not fill.imag] + defaults)
         real, imaginary = (stored[key] for key in self.parts) if self.parts else (stored.real, stored.imag)
         # A real fill marks either part. A complex one marks the pair, as does 0, which many a part is.

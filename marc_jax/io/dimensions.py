@@ -111,7 +111,7 @@ class _Alignment:
         return Axes(self.leader, shape, dims, labels, roles, () if self.stated else order)
 
     def _place(self, axes: Axes, field: str, array: np.ndarray) -> np.ndarray:
-        if field not in self.named:
+        if field not in self.named or self._is_noise_by_realisation(field, array.shape):
             return self._plain_layout(axes, field, array.shape).arrange(field, array)
         given, order = self.named[field]._replace(array=array), self.layout.order(SPANS[field])
         by_position = self.stated or field == self.leader or self.leader not in self.named
@@ -121,6 +121,12 @@ class _Alignment:
             spare = [n == 1 and dim not in axes.dims for n, dim in zip(array.shape, given.dims, strict=True)]
             given = _without(given, spare)
         return given.array if field == self.leader else axes.place(field, given, SPANS[field])
+
+    def _is_noise_by_realisation(self, field: str, shape: tuple[int, ...]) -> bool:
+        """Where the links have no names to match, a vector's length tells what it runs along."""
+        if field != "noise_power" or self.leader in self.named or len(shape) != 1:
+            return False
+        return shape[0] != self.layout.subcarriers and usual_role(self.named[field].dims[0]) in (None, "B")
 
     def _plain_layout(self, axes: Axes, field: str, shape: tuple[int, ...]) -> Layout:
         """Unless the order is stated, an array without names may follow the leader's or the usual one."""

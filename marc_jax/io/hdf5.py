@@ -92,7 +92,7 @@ def _dataset_variable(dataset: Any, name: str, from_matlab: bool) -> Variable:
     if stored_elsewhere(dataset):
         return unreadable(shape, "data kept in another file")
     attributes = cf.attributes_in(dataset.attrs)
-    netcdf = _is_netcdf(dataset)
+    netcdf = _has_default_fill(dataset)
 
     def read() -> np.ndarray:
         values = stored_values(dataset, name)
@@ -108,11 +108,14 @@ def _dataset_variable(dataset: Any, name: str, from_matlab: bool) -> Variable:
     )
 
 
-def _is_netcdf(dataset: Any) -> bool:
-    if "_NCProperties" in dataset.file.attrs or any(key in dataset.attrs for key in _NETCDF_ATTRIBUTES):
-        return True
+def _has_default_fill(dataset: Any) -> bool:
     default = cf.default_fill(dataset.dtype)
-    return default is not None and dataset.fillvalue == default
+    if default is not None and dataset.fillvalue == default:
+        return True
+    # Unwritten entries do not hold it here, and packing puts the extremes of the data on that very integer.
+    if dataset.dtype.kind in "iu" and "scale_factor" in dataset.attrs:
+        return False
+    return "_NCProperties" in dataset.file.attrs or any(key in dataset.attrs for key in _NETCDF_ATTRIBUTES)
 
 
 def _warn_of_unwritten(

@@ -15,7 +15,7 @@ from marc_jax.io.names import BUDGETS, COEFFICIENTS, GAINS, find_fields, names_o
 from marc_jax.io.units import check_units, decibel_advice, stated_units
 from marc_jax.io.variables import MAX_GIB, Dimension, Variable, array_variable, check_unpacked_size
 from marc_jax.model.problem import Problem, adopted_problem
-from marc_jax.model.validation import check_positive, check_size, first_entry, real_array
+from marc_jax.model.validation import check_positive, check_size, first_entry, named_reals
 
 _WATT_IN_DBM = 30
 
@@ -97,16 +97,22 @@ def load_problem(
 
 
 def _given_variable(field: str, value: Any) -> Variable:
-    """A value given in place of the file's. A DataArray brings its axes' names, its labels and its units."""
-    array = np.asarray(real_array(field, value))
-    variable = array_variable(array.shape, array.dtype, array.copy)
-    if not hasattr(value, "dims") or not hasattr(value, "indexes"):
-        return variable
-    dimensions = tuple(
-        Dimension((str(dim),), f"{field}[{dim}]", value[dim].to_numpy if dim in value.indexes else None)
-        for dim in value.dims
+    """A value given in place of the file's, with its axes' names, its labels and its units."""
+    values, dims, labels = named_reals(field, value).filled()
+    array = np.asarray(values)
+    dimensions = []
+    for axis, (dim, along) in enumerate(zip(dims, labels, strict=True)):
+        read = along.copy if isinstance(along, np.ndarray) else None
+        # Alignment ignores this made-up name, and goes by the labels.
+        name = f"phony_dim_{axis}" if dim is None else str(dim)
+        dimensions.append(
+            None if dim is None and read is None else Dimension((name,), f"{field}[{name}]", read)
+        )
+    return dataclasses.replace(
+        array_variable(array.shape, array.dtype, array.copy),
+        dimensions=tuple(dimensions),
+        units=stated_units(getattr(value, "attrs", {})),
     )
-    return dataclasses.replace(variable, dimensions=dimensions, units=stated_units(value.attrs))
 
 
 def _real_unless_coefficient(field: str, name: str, array: np.ndarray) -> np.ndarray:

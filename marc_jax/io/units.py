@@ -7,6 +7,7 @@ from typing import Any
 from marc_jax.io.variables import text_of
 
 _POWERS = ("source_budget", "relay_budget", "noise_power")
+_SOURCES, _RELAY = ("gain_sd", "gain_sr", "source_budget"), ("gain_rd", "relay_budget")
 _FLAGS = (
     dict.fromkeys(["gain_sd", "gain_sr", "gain_rd"], ("Are the gains in dB?", "--gains-in-db"))
     | dict.fromkeys(_POWERS[:2], ("Are the budgets in dBm?", "--budgets-in-dbm"))
@@ -44,6 +45,13 @@ def check_units(units: Mapping[str, str], names: Mapping[str, str], converted: C
     """`units` and `names` are by field. Flags say that the `converted` fields are in dB or dBm."""
     for field, stated in units.items():
         _check_scale(field, names.get(field, field), stated, field in converted)
+    # Gains that each say what they are per let the sources and the relay have different units.
+    apart = "noise_power" not in units and all(_per_power_unit(units[f]) for f in (*_SOURCES[:2], _RELAY[0]))
+    for group in (_SOURCES, _RELAY) if apart else (units,):
+        _check_one_unit({field: units[field] for field in group}, names, converted)
+
+
+def _check_one_unit(units: Mapping[str, str], names: Mapping[str, str], converted: Collection[str]) -> None:
     powers: dict[str, str] = {}
     for field, stated in units.items():
         name = names.get(field, field)

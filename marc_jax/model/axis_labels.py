@@ -14,9 +14,9 @@ def positions_of(wanted: Labels, labels: Labels) -> np.ndarray | None:
     wanted, labels = np.asarray(wanted), np.asarray(labels)
     if len(wanted) != len(labels):
         return None
-    if np.array_equal(wanted, labels):
-        return np.arange(len(labels))
     kinds = {wanted.dtype.kind, labels.dtype.kind}
+    if np.array_equal(wanted, labels) or (len(kinds) == 1 and _equal_with_gaps(wanted, labels)):
+        return np.arange(len(labels))
     if "f" in kinds and kinds <= set("fiu"):
         return _nearest_positions(wanted.astype(float), labels.astype(float))
     position = {label: index for index, label in enumerate(labels)}
@@ -32,6 +32,11 @@ def overlap(first: Labels, second: Labels) -> bool:
 
 def labels_text(labels: Labels) -> str:
     return f"[{', '.join(map(str, labels[:6]))}{', ...' if len(labels) > 6 else ''}]"
+
+
+def _equal_with_gaps(first: np.ndarray, second: np.ndarray) -> bool:
+    """A missing label, NaN or NaT, does not equal itself."""
+    return bool(((first == second) | ((first != first) & (second != second))).all())
 
 
 def _nearest_positions(wanted: np.ndarray, labels: np.ndarray) -> np.ndarray | None:

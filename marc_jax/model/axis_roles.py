@@ -1,6 +1,7 @@
 """Which of a link's named axes counts sources (K), which subcarriers (N), and which realisations (B)."""
 
 import re
+import warnings
 from collections.abc import Hashable, Sequence
 
 #: A name for each axis, and None for one that has no name.
@@ -52,12 +53,8 @@ def _source_axis(name: str, dims: Dims, relay: Dims) -> int:
 
 def _subcarrier_axis(name: str, dims: Dims, source: int, others_last: Sequence[Hashable]) -> int:
     axes = [axis for axis in range(len(dims)) if axis != source]
-    in_our_notation = _stem(dims[source]) == "k"
-    sure = [
-        axis
-        for axis in axes
-        if _SURELY_SUBCARRIERS.fullmatch(_stem(dims[axis])) or (in_our_notation and _stem(dims[axis]) == "n")
-    ]
+    sure = [axis for axis in axes if _SURELY_SUBCARRIERS.fullmatch(_stem(dims[axis]))]
+    sure = sure or _in_our_notation(name, dims, source)
     possible = sure or [axis for axis in axes if usual_role(dims[axis]) in (None, "N")] or axes
     called_so = sure or [axis for axis in possible if usual_role(dims[axis]) == "N"]
     last = axes[-1]
@@ -71,6 +68,20 @@ def _subcarrier_axis(name: str, dims: Dims, source: int, others_last: Sequence[H
     if last in (called_so or possible) and source == len(dims) - 2 and not outvoted:
         return last
     raise ValueError(f"{name} has the axes {dims}, so which counts subcarriers is ambiguous. {_RENAME}")
+
+
+def _in_our_notation(name: str, dims: Dims, source: int) -> list[int]:
+    """The axis `n` beside a source axis `k`. Since `n` may count draws, it cannot overrule `[..., K, N]`."""
+    stems = [_stem(dim) for dim in dims]
+    if stems[source] != "k" or "n" not in stems:
+        return []
+    if source != len(dims) - 2 or stems[-1] in ("n", "b") or usual_role(dims[-1]) == "B":
+        return [stems.index("n")]
+    if usual_role(dims[-1]) != "N":
+        warnings.warn(
+            f"{name} has the axes {dims}, and the last is taken for subcarriers. {_RENAME}", stacklevel=2
+        )
+    return []
 
 
 def _stem(dim: Hashable) -> str:

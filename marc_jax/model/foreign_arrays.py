@@ -99,8 +99,12 @@ def _torch_values(tensor: Any) -> Any:
 
 
 def _labels(index: Any) -> Labels:
-    is_default = _is_instance(index, "pandas", "RangeIndex") and (index.start, index.step) == (0, 1)
-    return range(len(index)) if is_default else np.asarray(index)
+    if _is_instance(index, "pandas", "RangeIndex") and (index.start, index.step) == (0, 1):
+        return range(len(index))
+    labels = np.array(index)
+    if labels.dtype == object:
+        labels[sys.modules["pandas"].isna(labels)] = None  # pandas' NA cannot be compared.
+    return labels
 
 
 def _is_instance(value: Any, library: str, *classes: str) -> bool:

@@ -120,7 +120,7 @@ class Axes:
                 f"{name} has the axes {dims}, which cannot be matched with {self.leader}'s: {expected}. "
                 "Give the same axis the same name in every array, or pass plain arrays in that order"
             )
-        for axis in unmatched:
+        for axis in (axis for axis in unmatched if shape[axis] > 1):
             other, slot = self._other_dims.setdefault(dims[axis], (name, slots[axis]))
             if dims[axis] is not None and slot != slots[axis]:
                 raise ValueError(
@@ -150,8 +150,11 @@ class Axes:
         if order is not None and other == self.leader and not isinstance(labels, range):
             return order
         chosen = not isinstance(labels, range) and not isinstance(wanted, range)
-        # Axes without a common name may be labelled apart, as rows 0-1 and 2-3 of one table are.
-        if order is None and not (chosen and dim is not None and dim == other_dim or overlap(wanted, labels)):
+        # Axes without a common name may be labelled apart, as rows 0-1 and 2-3 of one table are. So may
+        # the sources' two links, along an axis that counts links.
+        counts_links = name in ("gain_sr", "h_sr") and self.roles[slot] == "K" and usual_role(dim) is None
+        same_axis = chosen and dim is not None and dim == other_dim and not counts_links
+        if order is None and not (same_axis or overlap(wanted, labels)):
             self._check_not_transposed(name, slot, labels)
             return None
         raise ValueError(

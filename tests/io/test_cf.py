@@ -213,3 +213,36 @@ def test_stated_decibels_are_converted_once(tmp_path, engine):
     assert_holds(
         load_problem(tmp_path / "p.nc", gains_in_db=True, budgets_in_dbm=True, weights=weights), values
     )
+
+
+@pytest.mark.filterwarnings("ignore:saving variable")
+def test_packing_may_use_the_whole_range(tmp_path):
+    values = arrays()
+    step = values["gain_sd"].max() / 65535
+    values["gain_sd"] = np.round(values["gain_sd"] / step) * step
+    packed = {"gain_sd": {"dtype": "uint16", "scale_factor": step}}
+    labelled(values).to_netcdf(tmp_path / "p.nc", engine="h5netcdf", encoding=packed)
+    assert_holds(load_problem(tmp_path / "p.nc", nan_as_dead=True), values)
+
+
+def test_a_packed_default_fill_is_not_dropped_in_silence(tmp_path):
+    data = labelled(arrays())
+    data["gain_rd"] = (("draw", "tone"), np.full((5, 7), -32767, np.int16), {"scale_factor": -1e-4})
+    data.to_netcdf(tmp_path / "p.nc", engine="scipy")
+    with pytest.warns(UserWarning, match="gain_rd holds netCDF's default fill, -32767"):
+        assert not load_problem(tmp_path / "p.nc", nan_as_dead=True).gain_rd.any()
+
+
+def test_sources_and_relay_may_each_have_their_own_unit(tmp_path):
+    units = {
+        "gain_sd": "1/mW",
+        "gain_sr": "1/mW",
+        "source_budget": "mW",
+        "gain_rd": "1/W",
+        "relay_budget": "W",
+    }
+    attributes = {name: {"units": stated} for name, stated in units.items()}
+    assert_holds(load_problem(with_attributes(tmp_path, arrays(), **attributes)), arrays())
+    attributes["relay_budget"] = {"units": "mW"}
+    with pytest.raises(ValueError, match="gain_rd is in 1/W, but relay_budget is in mW"):
+        load_problem(with_attributes(tmp_path, arrays(), **attributes))

@@ -4,6 +4,7 @@ import itertools
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -157,3 +158,27 @@ def test_classic_netcdf_that_cannot_be_read(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=cause):
             load_problem(path)
+
+
+@pytest.mark.parametrize(
+    "weights",
+    [
+        pd.Series({"far": 3, "near": 1, "mid": 2}),
+        pd.Series([1, 2, 3]),
+        xr.DataArray(
+            [[3] * 3, [1] * 3, [2] * 3], {"source": ["far", "near", "mid"]}, DIMS[1::-1]
+        ).to_pandas(),
+        [xr.DataArray([3, 1, 2], {"source": ["far", "near", "mid"]})] * 3,
+        xr.Variable(("source", "draw"), [[1] * 3, [2] * 3, [3] * 3]),
+    ],
+)
+def test_whatever_a_problem_aligns_is_aligned_when_given(tmp_path, weights):
+    path = saved(tmp_path, labelled(VALUES).assign_coords(source=["near", "mid", "far"]))
+    assert_holds(load_problem(path, weights=weights), VALUES | {"weights": [[1, 2, 3]] * 3})
+
+
+def test_named_noise_may_run_along_the_batch_of_a_file_without_names(tmp_path):
+    values, noise = arrays(), np.arange(1.0, 6)
+    for given in xr.DataArray(noise, dims="draw"), pd.Series(noise, list("abcde")):
+        problem = load_problem(write(tmp_path, "npz", values), noise_power=given)
+        np.testing.assert_array_equal(problem.gain_rd, values["gain_rd"] / noise[:, None])

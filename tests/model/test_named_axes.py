@@ -181,3 +181,31 @@ def test_functions_of_an_allocation_align_it():
     ]:
         expected = function(*(array.values for array in given))
         np.testing.assert_array_equal(function(*(array.T[::-1] for array in given)), expected)
+
+
+def test_n_does_not_overrule_the_documented_order():
+    check_read(each_field(lambda field: renamed(field, "n", "k", "freq")))
+    with pytest.warns(UserWarning, match="the last is taken for subcarriers"):
+        check_read(each_field(lambda field: renamed(field, "n", "k", "m")))
+
+
+def test_scalars_may_share_an_axis_of_length_one():
+    scalar = xr.DataArray([2.0], dims="one")
+    check_read(FIELDS | {"source_budget": scalar, "relay_budget": scalar}, source_budget=2, relay_budget=2)
+
+
+@pytest.mark.parametrize("labels", [[0, np.nan, 1], np.array(["2020", "NaT", "2021"], "M8[ns]")])
+def test_a_missing_label_matches_itself(labels):
+    check_read(each_field(lambda field: field.assign_coords(draw=labels)))
+
+
+def test_the_two_links_may_be_rows_of_one_array():
+    fields = each_field(lambda field: renamed(field, "draw", "link", "tone"))
+    check_read(fields | {"gain_sr": fields["gain_sr"].assign_coords(link=["c-r", "a-r", "b-r"])})
+    with pytest.raises(ValueError, match="gain_sr has the labels"):
+        mj.Problem(**FIELDS | {"gain_sr": SR.assign_coords(source=list("xyz"))})
+
+
+def test_a_table_may_lack_a_label():
+    table = pd.DataFrame(SD.values[0], pd.array(["a", None, "b"], "string"))
+    np.testing.assert_array_equal(mj.Problem(table, table[::-1], RD.values[0], 1, 1).gain_sr, table)
