@@ -65,6 +65,23 @@ class Kernel(abc.ABC):
     def finish(self, protocol: Protocol, problem: Scaled, state: Any) -> Outcome: ...
 
 
+class Hurriable(Kernel):
+    """A kernel whose bursts are often short, and can then run together instead of waiting for long ones."""
+
+    @abc.abstractmethod
+    def looks_quick(self, state: Any) -> Array:
+        """Whether the next burst is likely to be short."""
+
+    @abc.abstractmethod
+    def advance(
+        self, protocol: Protocol, problem: Scaled, state: Any, is_hurried: Array | None = None
+    ) -> Any:
+        """In a hurry, a burst that turns out long is dropped, and the state only ceases to look quick.
+
+        So results do not depend on who shares the lanes.
+        """
+
+
 class PowerMethod(Kernel):
     """A kernel that is given the owners."""
 

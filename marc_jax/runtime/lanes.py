@@ -11,7 +11,12 @@ from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.scaling import Scaled, solvable, unscale
 from marc_jax.numerics.promotion import mixing_ranks
-from marc_jax.runtime.kernel import LANE_AXIS, Kernel
+from marc_jax.runtime.kernel import LANE_AXIS, Hurriable, Kernel
+
+#: With fewer lanes than this, a round seldom waits long enough to pay for the bursts that a hurry drops.
+_LEAST_HURRIED_LANES = 32
+#: A hurried round is about a quarter as long as another, so it is worth running on this share of the lanes.
+_LEAST_HURRIED_SHARE = 0.5
 
 
 class Shared(NamedTuple):
@@ -68,24 +73,29 @@ class Stages:
         Lanes wait for the slowest, and this way those that run together have come equally far.
         """
         kernel = self.kernel.holding(**shared.numbers)
-        advance = jax.vmap(
-            lambda one, state: kernel.advance(
-                self.protocol, one._replace(padded_from=shared.padded_from), state
-            ),
-            axis_name=LANE_AXIS,
-        )
+
+        def advance(scaled: Scaled, states: Any, *hurry: Array) -> Any:
+            def advance_one(one: Scaled, state: Any) -> Any:
+                one = one._replace(padded_from=shared.padded_from)
+                return kernel.advance(self.protocol, one, state, *hurry)
+
+            return jax.vmap(advance_one, axis_name=LANE_AXIS)(scaled, states)
 
         def next_round(queue: Queue) -> Queue:
             if is_padding.size == 1:
                 return queue._replace(state=advance(scaled, queue.state))
-            rows = _next_rows(queue.waiting(is_padding), queue.last_row[0], self.lanes)
+            is_called = queue.waiting(is_padding)
+            hurry: list[Array] = []
+            if isinstance(kernel, Hurriable) and self.lanes >= _LEAST_HURRIED_LANES:
+                is_called, *hurry = _like_with_like(is_called, kernel.looks_quick(queue.state), self.lanes)
+            rows = _next_rows(is_called, queue.last_row[0], self.lanes)
             chosen = jax.tree.map(
                 lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), (scaled, queue.state)
             )
             state = jax.tree.map(
                 lambda leaf, new: leaf.at[rows].set(new, mode="promise_in_bounds"),
                 queue.state,
-                advance(*chosen),
+                advance(*chosen, *hurry),
             )
             return Queue(state, rows[-1:])
 
@@ -105,6 +115,14 @@ class Stages:
             return unscale(problem, self.protocol, scaled, outcome, scaling.valid)
 
         return jax.vmap(finish_one)(problem, scaling, queue.state)
+
+
+def _like_with_like(is_waiting: Array, looks_quick: Array, lanes: int) -> tuple[Array, Array]:
+    """The rows to call and whether to hurry: the slow if they fill the lanes, else the quick, else all."""
+    is_quick, is_slow = is_waiting & looks_quick, is_waiting & ~looks_quick
+    are_slow_enough = is_slow.sum(dtype=jnp.int32) >= lanes
+    is_hurried = ~are_slow_enough & (is_quick.sum(dtype=jnp.int32) >= int(_LEAST_HURRIED_SHARE * lanes))
+    return is_waiting & jnp.where(looks_quick, ~are_slow_enough, ~is_hurried), is_hurried
 
 
 def _next_rows(is_waiting: Array, last_row: Array, lanes: int) -> Array:

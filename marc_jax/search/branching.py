@@ -14,12 +14,12 @@ from marc_jax.model.owners import assign, equal_powers
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.scaling import Budget, Outcome, Scaled
 from marc_jax.model.validation import check_count, check_positive
-from marc_jax.numerics.primitives import first_maximum
-from marc_jax.runtime.kernel import Kernel, new_history, record
+from marc_jax.numerics.primitives import first_maximum, select_tree
+from marc_jax.runtime.kernel import Hurriable, new_history, record
 from marc_jax.runtime.tiling import round_up_size
 from marc_jax.search.effort import Effort, can_afford_counting, plan_effort
 from marc_jax.search.guess import first_prices
-from marc_jax.search.node import Allocation, Node, solve_node
+from marc_jax.search.node import Allocation, Node, Verdict, solve_node
 from marc_jax.search.recovery import Powers, marginal_prices
 
 #: The part of the tolerance left to each price search. Float64's users take finite differences.
@@ -46,11 +46,12 @@ class Progress(NamedTuple):
     counting_helps: Array
     price_steps: Array
     history: Array | None
+    looks_quick: Array
     done: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class BranchAndBound(Kernel):
+class BranchAndBound(Hurriable):
     """Over owners and powers, or over powers alone where the problem comes with owners."""
 
     tolerance: float = 5e-5
@@ -92,20 +93,40 @@ class BranchAndBound(Kernel):
         objective = links.objective(protocol, p, q)
         best = Powers(p, q, objective * (_FALLBACK_MARKDOWN * (1 - self.tolerance) ** 2), tree.prices[0])
         trace = new_history(history, self.max_nodes, objective)
-        return Progress(tree, Allocation(owner, best), jnp.array(True), jnp.int32(0), trace, tree.bound == 0)
+        yes, no = jnp.array(True), jnp.array(False)
+        return Progress(tree, Allocation(owner, best), yes, jnp.int32(0), trace, no, tree.bound == 0)
 
-    def advance(self, protocol: Protocol, problem: Scaled, state: Progress) -> Progress:
+    def looks_quick(self, state: Progress) -> Array:
+        return state.looks_quick
+
+    def advance(
+        self, protocol: Protocol, problem: Scaled, state: Progress, is_hurried: Array | None = None
+    ) -> Progress:
         """Solve the most promising node, and split it if it may still hold a better allocation."""
         (slot, prices), (sources, subcarriers) = next_node(state.tree), problem.a.shape
         allowed, relay_range = restrictions(state.tree, slot, sources, subcarriers)
         effort = self._effort(protocol, problem)
         limits = _within_budget(relay_range, state.tree.prices[0], problem.budget)
-        precision = self._precision(prices)
+        is_too_dear = jnp.array(False)
+        if is_hurried is not None and not protocol.is_concave:
+            # One limited lane makes every lane's steps dearer, so in a hurry it idles without its limits.
+            is_too_dear = is_hurried & limits.is_limited
+            limits = RelayRange(
+                jnp.where(is_hurried, 0, limits.low), jnp.where(is_hurried, jnp.inf, limits.high)
+            )
+        number, precision = state.tree.size, self._precision(prices)
         node = Node(
-            allowed, limits, prices, state.tree.size, state.counting_helps, precision, self.good_enough
+            allowed, limits, prices, number, state.counting_helps, precision, self.good_enough, is_hurried
         )
         verdict = solve_node(protocol, problem, node, effort, state.best)
+        after = self._after(state, slot, verdict, effort)
+        if is_hurried is None:
+            return after
+        is_closed = verdict.bound <= self.good_enough(state.best.powers.objective)
+        is_dropped = is_too_dear | (is_hurried & ~is_closed)
+        return select_tree(is_dropped, state._replace(looks_quick=jnp.array(False)), after)
 
+    def _after(self, state: Progress, slot: Array, verdict: Verdict, effort: Effort) -> Progress:
         objective = verdict.best.powers.objective
         cutoff = self.good_enough(objective)
         branch_above = jnp.where(verdict.can_split, cutoff, jnp.inf)
@@ -115,7 +136,10 @@ class BranchAndBound(Kernel):
         gap = 1 - objective / tree.bound
         done = (tree.open_bound.max() <= cutoff) | effort.is_spent(tree.size, gap / self.tolerance)
         history = record(state.history, tree.size, objective)
-        return Progress(tree, verdict.best, counting_helps, state.price_steps + verdict.steps, history, done)
+        steps = state.price_steps + verdict.steps
+        # A node that counting must close is never quick.
+        looks_quick = ~counting_helps if effort.counts else jnp.array(True)
+        return Progress(tree, verdict.best, counting_helps, steps, history, looks_quick, done)
 
     def _precision(self, like: Array) -> Array:
         """The tolerance of one price search."""

@@ -49,7 +49,10 @@ class Allocation(NamedTuple):
 
 
 class Node(NamedTuple):
-    """What to solve, and how finely. It closes once its bound is at most `cutoff` of the best objective."""
+    """What to solve, and how finely. It closes once its bound is at most `cutoff` of the best objective.
+
+    A hurried node gets a few price steps and nothing more, so its verdict counts only if they close it.
+    """
 
     allowed: Array
     relay_range: RelayRange
@@ -58,11 +61,13 @@ class Node(NamedTuple):
     counting_helps: Array
     precision: Array
     cutoff: Callable[[Array], Array]
+    is_hurried: Array | None
 
     def is_open(self, verdict: "Verdict", tolerances: float = 1) -> Array:
         objective = verdict.best.powers.objective
         cutoff = self.cutoff(objective)
-        return verdict.bound > cutoff + (tolerances - 1) * (cutoff - objective)
+        is_open = verdict.bound > cutoff + (tolerances - 1) * (cutoff - objective)
+        return is_open if self.is_hurried is None else is_open & ~self.is_hurried
 
 
 class Verdict(NamedTuple):
@@ -86,7 +91,9 @@ def solve_node(protocol: Protocol, problem: Scaled, node: Node, effort: Effort, 
     bidders = bidders.limited(protocol, node.relay_range)
     precision = jnp.maximum(node.precision * (_COARSENESS if effort.counts else 1), effort.useful_precision)
     temperature = jnp.where(node.number == 0, first, later)
-    found = search_prices(protocol, bidders, node.prices, temperature, precision, cutoff)
+    found = search_prices(
+        protocol, bidders, node.prices, temperature, precision, cutoff, is_hurried=node.is_hurried
+    )
 
     unsplit = Split(jnp.int32(0), jnp.int32(0), found.prices[0]), jnp.array(False)
     verdict = Verdict(found.bound, found.bound, found.prices, *unsplit, best, found.steps)

@@ -23,6 +23,8 @@ from marc_jax.search.walls import short_of_walls
 
 #: Ends a search that never settles. One that does takes a few dozen steps at most, as a rule.
 _MAX_STEPS = 120
+#: Most nodes below the root fall to their cutoff within this many steps. The rest take about a dozen.
+_HURRIED_STEPS = 3
 #: Each cooling multiplies the temperature by this. Less takes fewer stages, but starts each further off.
 _COOLING = 0.15
 #: It cools once the steps have no more than this many regrets left to gain: finer work would be redone.
@@ -63,6 +65,7 @@ class _Task(NamedTuple):
     tolerance: Array | float
     cutoff: Array
     unchecked_gain: Array | float
+    most_steps: Array | int
 
 
 class _Trial(NamedTuple):
@@ -89,21 +92,24 @@ def search_prices(
     tolerance: Array | float,
     cutoff: Array,
     unchecked_gain: Array | float = 1,
+    is_hurried: Array | None = None,
 ) -> Found:
     """Descend from `prices` until the bound is within `tolerance` of its least, or at most `cutoff`.
 
     `relative_temperature` is the first temperature over the mean payment for a subcarrier. Every evaluation
     is a valid bound, so the least seen is returned whether or not the search settles. The step that would
-    come next may still promise `unchecked_gain` tolerances.
+    come next may still promise `unchecked_gain` tolerances. At an infinite `cutoff` it takes no step.
     """
     prices = jnp.maximum(prices, price_floor(bidders, prices))
     needs_corners = None
     if bidders.corners is not None:
         faint = row_sum((where_faint(bidders.corners, bidders.w) & bidders.present).astype(prices.dtype))
         needs_corners = in_any_lane(faint.max() > 0)
-    task = _Task(
-        protocol, bidders, plan_probes(protocol, bidders), needs_corners, tolerance, cutoff, unchecked_gain
+    most_steps = (
+        _MAX_STEPS if is_hurried is None else jnp.where(is_hurried, jnp.int32(_HURRIED_STEPS), _MAX_STEPS)
     )
+    probes = plan_probes(protocol, bidders)
+    task = _Task(protocol, bidders, probes, needs_corners, tolerance, cutoff, unchecked_gain, most_steps)
     start = _start(task, prices, relative_temperature * typical_payment(prices, bidders.budget))
     step = functools.partial(_step, task)
     return jax.lax.while_loop(lambda state: in_any_lane(~state.done), step, start).found
@@ -135,7 +141,7 @@ def _step(task: _Task, state: _State) -> _State:
     temperature = jnp.where(should_cool, _COOLING * trial.temperature, trial.temperature)
 
     steps = state.found.steps + (~state.done).astype(jnp.int32)
-    has_failed = ~jnp.isfinite(prices.sum()) | (steps >= _MAX_STEPS)
+    has_failed = ~jnp.isfinite(prices.sum()) | (steps >= task.most_steps)
     done = state.done | is_settled | (bound <= task.cutoff) | has_failed
     # A lane that is done repeats its last trial while the others go on, so what it found needs no saving.
     following = select_tree(done, trial, _Trial(prices, temperature, memory, leg, trust))
@@ -182,4 +188,4 @@ def _start(task: _Task, prices: Array, temperature: Array) -> _State:
     offers = tuple(Offer(*[share] * len(Offer._fields)) for share in shares)
     payments = None if task.bidders.fixed is None else Payments(shares, shares, leg.step, zero)
     found = Found(prices, offers, leg.step, shares, payments, zero + jnp.inf, zero.astype(jnp.int32))
-    return _State(found, _Trial(prices, temperature, shares, leg, trust), zero < 0)
+    return _State(found, _Trial(prices, temperature, shares, leg, trust), found.bound <= task.cutoff)
