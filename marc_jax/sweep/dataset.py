@@ -18,7 +18,7 @@ from marc_jax.sweep.chunks import FIELDS
 from marc_jax.sweep.store import DIGEST
 
 #: A file up to this size is kept in memory, so that its dataset outlives it.
-_COPIED_BYTES = 2**20
+_COPIED_BYTES = 2**26
 
 
 def open_dataset(path: Path) -> xarray.Dataset:
