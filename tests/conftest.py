@@ -61,6 +61,20 @@ def as_in_a_kernel():
 
 
 @pytest.fixture
+def lenient_adam(monkeypatch):
+    """For examples that call Adam themselves: optax's own code fails under strict dtype promotion."""
+    import optax
+
+    from marc_jax.numerics.promotion import mixing_dtypes
+
+    def adam(*arguments, real=optax.adam, **options):
+        optimiser = real(*arguments, **options)
+        return optimiser._replace(update=mixing_dtypes()(optimiser.update))
+
+    monkeypatch.setattr(optax, "adam", adam)
+
+
+@pytest.fixture
 def compilations():
     """A list that grows by one with each program that XLA compiles."""
     _COMPILATIONS.clear()

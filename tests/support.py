@@ -44,13 +44,14 @@ def user_rates(problem, protocol, owner, source_power, relay_power):
 def check_solution(problem, protocol, solution):
     """The allocation is feasible and its reported rates are those of its powers."""
     owner, p, q = (np.asarray(x) for x in (solution.owner, solution.source_power, solution.relay_power))
+    source_budget, relay_budget = np.asarray(problem.source_budget), np.asarray(problem.relay_budget)
     assert owner.shape == p.shape == q.shape == problem.gain_rd.shape
     assert p.dtype == q.dtype == solution.objective.dtype == problem.gain_sd.dtype
     assert ((owner >= 0) & (owner < problem.sources)).all()
     assert (p >= 0).all() and (q >= 0).all()
     owns = owner[..., None, :] == np.arange(problem.sources)[:, None]
-    assert ((owns * p[..., None, :].astype(float)).sum(-1) <= problem.source_budget * (1 + 1e-5)).all()
-    assert (q.astype(float).sum(-1) <= problem.relay_budget * (1 + 1e-5)).all()
+    assert ((owns * p[..., None, :].astype(float)).sum(-1) <= source_budget * (1 + 1e-5)).all()
+    assert (q.astype(float).sum(-1) <= relay_budget * (1 + 1e-5)).all()
     rates = user_rates(problem, protocol, owner, p, q)
     close = {"rtol": 1e-5 if p.dtype == np.float32 else 1e-12, "atol": 1e-30}
     np.testing.assert_allclose(solution.user_rates, rates, **close)

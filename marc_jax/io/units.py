@@ -19,7 +19,7 @@ _LOGARITHMIC = re.compile(r"(?<![a-z])(db|decibel|(bels?|nepers?|np|lg|ln|log(10
 _DECIBELS = re.compile(r"(in)?(db[icr]?|dbfs|decibels?(db)?)")
 _DECIBELS_PER_WATT = re.compile(r"db(/w|re1/w)")
 _DBM = re.compile(r"(in)?(dbmw?|(db|0\.1lg)re1?mw|decibels?-?milliwatts?)")
-_DENSITY = re.compile(r"(/|per)[kmg]?(hz|hertz)|hz\^?-1")
+_DENSITY = re.compile(r"(/|per)[kmg]?(hz|hertz)|hz\^?-1", re.IGNORECASE)
 _LINEAR = re.compile(r"1|linear.*|ratio|dimensionless|unitless")
 _PREFIXES = {"kilo": "k", "milli": "m", "micro": "u", "µ": "u", "μ": "u", "nano": "n", "pico": "p"}
 _WATTS = re.compile(rf"({'|'.join(_PREFIXES)}|[kMmunpf]?)(?i:w|watts?)")
@@ -43,6 +43,12 @@ def decibel_advice(field: str) -> str:
 
 def check_units(units: Mapping[str, str], names: Mapping[str, str], converted: Collection[str]) -> None:
     """`units` and `names` are by field. Flags say that the `converted` fields are in dB or dBm."""
+    power_units = {units.get(field, "") for field in _POWERS}
+    if len(power_units) == 1 and not is_logarithmic(*power_units):
+        # Where the budgets and the noise are all per hertz, that cancels.
+        units = {
+            field: _DENSITY.sub("", stated) if field in _POWERS else stated for field, stated in units.items()
+        }
     for field, stated in units.items():
         _check_scale(field, names.get(field, field), stated, field in converted)
     # Gains that each say what they are per let the sources and the relay have different units.

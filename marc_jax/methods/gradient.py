@@ -11,6 +11,7 @@ from marc_jax.model.protocols import Protocol
 from marc_jax.model.scaling import Outcome, Scaled
 from marc_jax.model.validation import check_count, check_positive, known_name
 from marc_jax.numerics.projection import project_simplex
+from marc_jax.numerics.promotion import mixing_dtypes
 from marc_jax.runtime.fingerprint import digest_computation
 from marc_jax.runtime.kernel import Kernel, new_history, record
 
@@ -121,6 +122,7 @@ class Gradient(Kernel):
             name = digest_computation(self._any_update, point, point, jax.ShapeDtypeStruct((), dtype))
         return outline if name is None else outline.holding(optimizer=f"{name} of optax {optax.__version__}")
 
+    @mixing_dtypes()
     def _any_update(self, point: _Point, slope: _Point, value: Array) -> Any:
         def loss(trial: _Point) -> Array:
             return jnp.sin(trial.shares).sum() + jnp.sin(trial.powers).sum()
@@ -234,9 +236,10 @@ class Gradient(Kernel):
             trial = trial._replace(shares=here.shares + pace * (trial.shares - here.shares))
             return -_evaluate(protocol, problem, _projected(trial))[0] / unit
 
-        updates, memory = self._optax().update(
-            descent, walk.memory, here, value=-walk.objective / unit, grad=descent, value_fn=loss
-        )
+        with mixing_dtypes():
+            updates, memory = self._optax().update(
+                descent, walk.memory, here, value=-walk.objective / unit, grad=descent, value_fn=loss
+            )
         # With 64-bit types on, a schedule can widen what it touches.
         updates, memory = jax.tree.map(_in_dtype_of, (updates, memory), (walk.point, walk.memory))
         return _projected(_Point(here.shares + pace * updates.shares, here.powers + updates.powers)), memory

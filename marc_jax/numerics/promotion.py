@@ -21,7 +21,7 @@ def mixing_ranks() -> Iterator[None]:
 
 @contextlib.contextmanager
 def mixing_dtypes() -> Iterator[None]:
-    """For code on the caller's values, before they are cast to one dtype."""
+    """For the caller's values and optimisers, whose results are then cast to one dtype."""
     with jax.numpy_dtype_promotion("standard"):
         yield
 

@@ -1,9 +1,11 @@
-"""results.nc as an xarray Dataset that holds no file open, and never gives another run's numbers."""
+"""results.nc as an xarray Dataset that does not hold it open, and never gives another run's numbers."""
 
 import contextlib
 import dataclasses
-import io
 import os
+import shutil
+import tempfile
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -17,8 +19,8 @@ from xarray.core import indexing
 from marc_jax.sweep.chunks import FIELDS
 from marc_jax.sweep.store import DIGEST
 
-#: A file up to this size is kept in memory, so that its dataset outlives it.
-_COPIED_BYTES = 2**26
+#: A file up to this size is copied, to a temporary file or to memory, so that its dataset outlives it.
+_COPIED_BYTES, _BYTES_IN_MEMORY = 2**28, 2**20
 
 
 def open_dataset(path: Path) -> xarray.Dataset:
@@ -30,9 +32,10 @@ class _Backend(BackendEntrypoint):
         path = Path(filename_or_obj)
         # HDF5 takes no lock on a Python file, and none is needed: a sweep never writes results.nc in place.
         with path.open("rb") as stream:
-            copy = stream.read() if os.fstat(stream.fileno()).st_size <= _COPIED_BYTES else None
             with h5py.File(stream, "r") as file:
-                source = _Source(path, _fingerprint(file, stream), copy)
+                source = _Source(path, _fingerprint(file, stream))
+            if os.fstat(stream.fileno()).st_size <= _COPIED_BYTES:
+                source.keep_copy(stream)
             stream.seek(0)
             with contextlib.closing(H5NetCDFStore.open(stream)) as store:
                 stored, attributes = store.load()
@@ -52,19 +55,39 @@ def _detached(name: str, variable: xarray.Variable, source: "_Source") -> xarray
     return xarray.Variable(variable.dims, values, variable.attrs, encoding)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class _Source:
     """The results that a dataset was opened on."""
 
     path: Path
     fingerprint: object
-    copy: bytes | None
+    copy: IO[bytes] | None = None
+
+    def keep_copy(self, stream: IO[bytes]) -> None:
+        """Without room for the copy, the dataset depends on its file, as a large one does."""
+        copy = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY)  # noqa: SIM115
+        stream.seek(0)
+        try:
+            shutil.copyfileobj(stream, copy)
+            copy.flush()
+        except OSError:
+            with contextlib.suppress(OSError):
+                copy.close()
+        else:
+            self.copy = copy
+            weakref.finalize(self, copy.close)
+
+    def __deepcopy__(self, memo: object) -> "_Source":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"copy": None}
 
     @contextlib.contextmanager
     def open(self) -> Iterator[h5py.File]:
         with contextlib.ExitStack() as stack:
             if self.copy is not None:
-                yield stack.enter_context(h5py.File(io.BytesIO(self.copy), "r"))
+                yield stack.enter_context(h5py.File(self.copy, "r"))
                 return
             advice = "call open_sweep again, and .load() a dataset that must outlive its file"
             try:

@@ -19,7 +19,7 @@ def run_quickly(experiment, folder):
 
 
 @pytest.mark.costly
-def test_network_learns_to_beat_equal_powers(tmp_path):
+def test_network_learns_to_beat_equal_powers(tmp_path, lenient_adam):
     scores = run_quickly(network, tmp_path)["scores"]["64"]
     assert scores["greedy+equal"]["percent"] < scores["network"]["percent"] < 100
     assert scores["greedy+equal"]["percent"] < scores["greedy+separate"]["percent"] < 100
@@ -42,7 +42,7 @@ def test_network_is_equivariant_at_another_size():
 
 
 @pytest.mark.costly
-def test_ascent_reaches_the_grids_best(tmp_path):
+def test_ascent_reaches_the_grids_best(tmp_path, lenient_adam):
     results = run_quickly(relay_position, tmp_path)
     assert results["start"]["rate"] < 0.9 * results["grid"]["rate"]
     assert results["ascent"]["rate"] > 0.999 * results["grid"]["rate"]

@@ -246,3 +246,9 @@ def test_sources_and_relay_may_each_have_their_own_unit(tmp_path):
     attributes["relay_budget"] = {"units": "mW"}
     with pytest.raises(ValueError, match="gain_rd is in 1/W, but relay_budget is in mW"):
         load_problem(with_attributes(tmp_path, arrays(), **attributes))
+
+
+def test_a_density_cancels_if_every_power_has_it(tmp_path):
+    values, powers = arrays(), ("source_budget", "relay_budget", "noise_power")
+    path = with_attributes(tmp_path, values | {"noise_power": 1}, **dict.fromkeys(powers, {"units": "W/Hz"}))
+    assert_holds(load_problem(path, names={"noise_power": "noise_power"}), values)

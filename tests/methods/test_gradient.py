@@ -27,7 +27,7 @@ def test_close_to_the_best_assignment(protocol, precision):
     check_solution(problem, protocol, solution)
     assert solution.converged.all()
     assert loss(solution, data[f"best_{protocol}"]).mean() < ALLOWED_LOSS[protocol]
-    assert (solution.objective <= data[f"bound_{protocol}"] * (1 + 1e-6)).all()
+    assert (np.asarray(solution.objective) <= data[f"bound_{protocol}"] * (1 + 1e-6)).all()
 
 
 @pytest.mark.accuracy

@@ -20,7 +20,7 @@ QUIET = {"chunk": 20, "plots": False, "progress": False}
 
 @pytest.fixture
 def large(monkeypatch):
-    """Every file counts as too large to keep in memory."""
+    """Every file counts as too large to copy."""
     monkeypatch.setattr(dataset, "_COPIED_BYTES", 0)
 
 
@@ -74,6 +74,24 @@ def test_a_dataset_never_gives_another_runs_numbers(tmp_path, monkeypatch, expec
         with pytest.raises(ValueError, match="was replaced since this dataset was opened"):
             earlier.load()
     assert_same(small, expected)
+
+
+@pytest.mark.parametrize("in_memory", [1, 2**20])
+def test_a_dataset_and_its_copies_outlive_the_folder(tmp_path, monkeypatch, in_memory):
+    monkeypatch.setattr(dataset, "_BYTES_IN_MEMORY", in_memory)
+    folder, stored = shutil.copytree(FORMAT_1, tmp_path / "old"), open_sweep(FORMAT_1).load()
+    opened = open_sweep(folder)
+    xr.testing.assert_identical(pickle.loads(pickle.dumps(opened)), stored)
+    shutil.rmtree(folder)
+    for survivor in (opened.copy(deep=True), opened):
+        xr.testing.assert_identical(survivor, stored)
+
+
+def test_a_dataset_needs_no_room_for_its_copy(tmp_path, monkeypatch):
+    stored = open_sweep(FORMAT_1).load()
+    monkeypatch.setattr(dataset, "_BYTES_IN_MEMORY", 1)
+    monkeypatch.setattr(dataset.tempfile, "tempdir", str(tmp_path / "missing"))
+    xr.testing.assert_identical(open_sweep(FORMAT_1), stored)
 
 
 @pytest.mark.parametrize("name", ["results.nc", pytest.param("summary.csv", marks=pytest.mark.costly)])
