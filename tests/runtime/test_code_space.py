@@ -24,9 +24,9 @@ def rate(subcarriers, method):
 users_own = jax.jit(lambda x: traces.append(x))
 traces = []
 users_own(0)
-rate(1, "equal")
-before = mappings()
 call = jax.jit(rate, static_argnums=(0, 1)) if sys.argv[2] == "jit" else rate
+call(1, "equal")
+before = mappings()
 call(2, "separate")
 crowded = mappings()
 assert not code_space.is_crowded()
