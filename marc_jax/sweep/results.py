@@ -35,7 +35,7 @@ _MEANINGS = {
 def open_sweep(folder: str | os.PathLike[str]) -> "xarray.Dataset":
     """A finished sweep's results. Values are read on use; `.load()` reads them all.
 
-    The dataset holds no file open. It gives the numbers that it was opened on, or an error if they are gone.
+    The dataset leaves results.nc closed. It gives the numbers that it was opened on, or else an error.
 
     Pick a method with a mapping, `results.sel({"method": "dual"})`. xarray takes the keyword in
     `sel(method="dual")` for its own option, and selects nothing.
