@@ -21,6 +21,7 @@ from marc_jax.methods.power.equal import Equal
 from marc_jax.methods.power.joint import Joint
 from marc_jax.methods.power.separate import Separate
 from marc_jax.methods.two_stage import TwoStage
+from marc_jax.model.goals import EnergyEfficiency
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.rates import rate, sum_rate, user_rates
 from marc_jax.solve import allocate_power, assign_carriers, optimal_rate, solve, upper_bound
@@ -29,6 +30,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Dual",
+    "EnergyEfficiency",
     "Equal",
     "Exhaustive",
     "Gradient",

@@ -22,9 +22,11 @@ from marc_jax.methods.power.equal import Equal
 from marc_jax.methods.power.joint import Joint
 from marc_jax.methods.power.separate import Separate
 from marc_jax.methods.two_stage import TwoStage, run_carriers, run_two_stage
-from marc_jax.model.problem import Problem, Solution, aligned_with, checked_problem
+from marc_jax.model.goals import Goal, SumRate, get_goal
+from marc_jax.model.limits import check_demands, scored, with_both_limits, within_total
+from marc_jax.model.problem import Problem, Solution, aligned_with, checked_problem, limits_of
 from marc_jax.model.protocols import get_protocol
-from marc_jax.model.sensitivity import optimum_gradient
+from marc_jax.model.sensitivity import goal_gradient, optimum_gradient
 from marc_jax.model.validation import checked_owner, known_name
 from marc_jax.numerics.backend import check_backend
 from marc_jax.runtime.batching import run
@@ -46,6 +48,7 @@ def solve(
     protocol: str,
     method: str | Method = "dual",
     *,
+    goal: str | Goal = "sum-rate",
     key: Any = None,
     history: bool = False,
     devices: Sequence[Any] | None = None,
@@ -58,6 +61,9 @@ def solve(
         protocol: "af", "ndf", "adf", "cf" or "direct".
         method: "dual", "gradient", "exhaustive", a pair such as "greedy+separate", or a method's object.
             The first three also run under `jit` and `vmap`.
+        goal: "sum-rate", "max-min", "proportional-fair", "min-power" or `EnergyEfficiency(circuit_power)`.
+            "dual", "exhaustive" and "joint" pursue it and the demands. The other methods raise the sum rate
+            within the budgets, and are only scored by it.
         key: for random carriers: one JAX key, or one for each realisation.
         history: whether to record the objective at each iteration.
         devices: the devices to shard the batch over; by default JAX's default device, or for a device method
@@ -69,9 +75,9 @@ def solve(
     chosen.check_size(problem.sources, problem.subcarriers)
     if isinstance(chosen, TwoStage):
         with _job(chosen.power, problem, protocol, history, devices, progress) as job:
-            return run_two_stage(chosen.carriers, job, problem, key)
+            return _towards(goal, job, problem, functools.partial(run_two_stage, chosen.carriers, key=key))
     with _job(chosen, problem, protocol, history, devices, progress) as job:
-        return run(job, problem)
+        return _towards(goal, job, problem, run)
 
 
 def assign_carriers(
@@ -90,6 +96,7 @@ def allocate_power(
     owner: Any,
     method: str | Kernel,
     *,
+    goal: str | Goal = "sum-rate",
     history: bool = False,
     devices: Sequence[Any] | None = None,
     progress: Progress = False,
@@ -99,44 +106,65 @@ def allocate_power(
     (owner,) = aligned_with(problem, {"owner": owner}, ["BN"])
     owner = checked_owner(owner, problem.sources, problem.gain_rd.shape)
     with _job(chosen, problem, protocol, history, devices, progress) as job:
-        solution = run(job, problem, owner)
+        solution = _towards(goal, job, problem, functools.partial(run, owner=owner))
     return dataclasses.replace(solution, power_iterations=solution.iterations)
 
 
 def upper_bound(
-    problem: Problem, protocol: str, *, devices: Sequence[Any] | None = None, progress: Progress = False
+    problem: Problem,
+    protocol: str,
+    *,
+    goal: str | Goal = "sum-rate",
+    devices: Sequence[Any] | None = None,
+    progress: Progress = False,
 ) -> Float[Array, "*batch"]:
-    """An objective that no allocation exceeds: the one that `dual` proves."""
-    bound = solve(problem, protocol, devices=devices, progress=progress).upper_bound
+    """An objective that no feasible allocation exceeds: the one that `dual` proves. NaN if there is none."""
+    if get_goal(goal).minimises:
+        raise ValueError(
+            f"the goal {get_goal(goal).name!r} is minimised, so its bound is from below: "
+            "use solve(...).lower_bound"
+        )
+    bound = solve(problem, protocol, goal=goal, devices=devices, progress=progress).upper_bound
     assert bound is not None
     return bound
 
 
 def optimal_rate(
-    problem: Problem, protocol: str, method: Dual | Exhaustive | None = None
+    problem: Problem, protocol: str, method: Dual | Exhaustive | None = None, *, goal: str | Goal = "sum-rate"
 ) -> Float[Array, "*batch"]:
     """The optimal objective, with first derivatives in every field of `problem`.
 
     The derivatives are the Lagrangian's at the optimum (the envelope theorem), so they cost one pass more
-    than the solve. `method` sets the tolerance and effort, by default `Dual()`.
+    than the solve. `method` sets the tolerance and effort, by default `Dual()`. Where no allocation
+    was found that meets the demands, the value is NaN and its derivatives are 0.
     """
     chosen = _pick("method", "dual" if method is None else method, (Dual, Exhaustive))
     check_backend()
-    return _optimal_rate(checked_problem(problem), get_protocol(protocol).name, chosen)
+    return _optimal_rate(checked_problem(problem), get_protocol(protocol).name, chosen, get_goal(goal))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _optimal_rate(problem: Problem, protocol: str, method: Kernel) -> Array:
-    return solve(problem, protocol, method).objective
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
+def _optimal_rate(problem: Problem, protocol: str, method: Kernel, goal: Goal) -> Array:
+    return _objective_if_feasible(problem, solve(problem, protocol, method, goal=goal))
 
 
 @_optimal_rate.defjvp
 def _envelope(
-    protocol: str, method: Kernel, primals: tuple[Problem], tangents: tuple[Problem]
+    protocol: str, method: Kernel, goal: Goal, primals: tuple[Problem], tangents: tuple[Problem]
 ) -> tuple[Array, Array]:
-    solution = solve(primals[0], protocol, method)
-    gradient = optimum_gradient(primals[0], get_protocol(protocol), solution)
-    return solution.objective, _change_in_each_realisation(gradient, tangents[0])
+    problem, rule = primals[0], get_protocol(protocol)
+    solution = solve(problem, protocol, method, goal=goal)
+    if _is_plain(problem, goal):
+        gradient = optimum_gradient(problem, rule, solution)
+    else:
+        gradient = goal_gradient(problem, rule, goal, solution)
+    return _objective_if_feasible(problem, solution), _change_in_each_realisation(gradient, tangents[0])
+
+
+def _objective_if_feasible(problem: Problem, solution: Solution) -> Array:
+    if problem.min_rate is None:
+        return solution.objective
+    return jnp.where(jnp.asarray(solution.feasible), solution.objective, jnp.nan)
 
 
 @jax.jit
@@ -144,6 +172,33 @@ def _change_in_each_realisation(gradient: Problem, tangent: Problem) -> Array:
     batch_axes = gradient.relay_budget.ndim
     terms = jax.tree.map(lambda a, b: (a * b).sum(tuple(range(batch_axes, a.ndim))), gradient, tangent)
     return functools.reduce(jnp.add, jax.tree.leaves(terms))
+
+
+def _is_plain(problem: Problem, goal: Goal) -> bool:
+    return goal == SumRate() and not limits_of(problem)
+
+
+def _towards(
+    goal: str | Goal, job: Job, problem: Problem, run_job: Callable[[Job, Problem], Solution]
+) -> Solution:
+    """Run `job` in the way that its kernel has of dealing with `goal` and the problem's limits."""
+    goal = get_goal(goal)
+    check_demands(problem, goal)
+    if _is_plain(problem, goal):
+        return run_job(job, problem)
+    kernel = job.kernel.for_goals()
+    if kernel is None:
+        return scored(problem, goal, run_job(job, within_total(problem, job.protocol)))
+    solution = run_job(
+        dataclasses.replace(job, kernel=kernel, formula=goal.formula()), with_both_limits(problem)
+    )
+    return dataclasses.replace(
+        solution,
+        upper_bound=None if goal.minimises else solution.upper_bound,
+        lower_bound=solution.upper_bound if goal.minimises else None,
+        demand_price=None if problem.min_rate is None else solution.demand_price,
+        total_price=None if problem.total_budget is None else solution.total_price,
+    )
 
 
 def get_method(method: str | Method, options: Mapping[str, Any] | None = None) -> Method:

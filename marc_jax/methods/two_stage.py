@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from marc_jax.methods.carriers.base import Assignment, CarrierMethod
+from marc_jax.model.limits import within_total
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.scaling import objective_unit, scale
@@ -86,7 +87,8 @@ def _assigner(
     )
 
     def assign(block: Problem, rows: slice) -> Assignment:
-        return method.assign(protocol, scale(block), keys_of(rows, len(block.relay_budget)), history)
+        scaled = scale(within_total(block, protocol))
+        return method.assign(protocol, scaled, keys_of(rows, len(block.relay_budget)), history)
 
     return assign
 

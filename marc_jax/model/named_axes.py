@@ -17,6 +17,7 @@ SPANS = (
     dict.fromkeys(["gain_sd", "gain_sr", "h_sd", "h_sr"], "BKN")
     | dict.fromkeys(["gain_rd", "h_rd", "noise_power"], "BN")
     | {"source_budget": "BK", "weights": "BK", "relay_budget": "B"}
+    | {"min_rate": "BK", "total_budget": "B"}
 )
 
 # xarray and netCDF make these up for axes without names, so they say nothing.

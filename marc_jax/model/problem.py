@@ -21,6 +21,8 @@ from marc_jax.model.validation import (
 )
 
 _FIELDS = ("gain_sd", "gain_sr", "gain_rd", "source_budget", "relay_budget", "weights")
+#: The fields that are None, and no leaves, unless they are given.
+LIMITS = ("min_rate", "total_budget")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -41,6 +43,9 @@ class Problem:
         source_budget: each source's total power, a scalar or `[..., K]`.
         relay_budget: the relay's total power, a scalar or `[...]`.
         weights: each source's weight in the objective, a scalar or `[..., K]`. Default 1.
+        min_rate: the rate that each source demands, in bit/s/Hz, a scalar or `[..., K]`. Default none.
+        total_budget: the power of all nodes together, on top of their own budgets, a scalar or `[...]`.
+            Default no limit.
     """
 
     gain_sd: Float[Array, "*batch K N"]
@@ -49,6 +54,8 @@ class Problem:
     source_budget: Float[Array, "*batch K"]
     relay_budget: Float[Array, "*batch"]
     weights: Float[Array, "*batch K"]
+    min_rate: Float[Array, "*batch K"] | None = None
+    total_budget: Float[Array, "*batch"] | None = None
 
     # The names and labels of `gain_sd`'s axes, for owners and powers given later. Not part of the pytree.
     _axis_names: ClassVar[tuple[Any, Any]] = ((), ())
@@ -61,13 +68,17 @@ class Problem:
         source_budget: Any,
         relay_budget: Any,
         weights: Any = None,
+        *,
+        min_rate: Any = None,
+        total_budget: Any = None,
     ) -> None:
-        given = (gain_sd, gain_sr, gain_rd, source_budget, relay_budget, weights)
+        names = _FIELDS + LIMITS
+        given = (gain_sd, gain_sr, gain_rd, source_budget, relay_budget, weights, min_rate, total_budget)
         # Reading a list makes a new array already.
         shared = [
-            name for name, value in zip(_FIELDS, given, strict=True) if not isinstance(value, list | tuple)
+            name for name, value in zip(names, given, strict=True) if not isinstance(value, list | tuple)
         ]
-        self._fill(*align(_named_fields(_FIELDS, given)), copied=shared)
+        self._fill(*align(_named_fields(names, given)), copied=shared)
 
     def _fill(self, arrays: Mapping[str, Any], axes: Axes | None, copied: Collection[str]) -> None:
         gains = [arrays[name] for name in _FIELDS[:3]]
@@ -77,9 +88,11 @@ class Problem:
             "source_budget": (per_source, "a scalar or [..., K]"),
             "relay_budget": (per_source[:-1], "a scalar or [...]"),
             "weights": (per_source, "a scalar or [..., K]"),
+            "min_rate": (per_source, "a scalar or [..., K]"),
+            "total_budget": (per_source[:-1], "a scalar or [...]"),
         }
         dtype = _common_dtype(gains)
-        for name in _FIELDS:
+        for name in (*_FIELDS, *(name for name in LIMITS if name in arrays)):
             check_non_negative(name, arrays[name])
             array = _cast(name, arrays[name], dtype, copy=name in copied)
             object.__setattr__(
@@ -98,6 +111,9 @@ class Problem:
         source_budget: Any,
         relay_budget: Any,
         weights: Any = None,
+        *,
+        min_rate: Any = None,
+        total_budget: Any = None,
     ) -> "Problem":
         """The problem with gains |h|² / `noise_power`.
 
@@ -107,7 +123,8 @@ class Problem:
         names = ("h_sd", "h_sr", "h_rd")
         links = {name: named_numbers(name, h) for name, h in zip(names, (h_sd, h_sr, h_rd), strict=True)}
         others = _named_fields(
-            ("noise_power", *_FIELDS[3:]), (noise_power, source_budget, relay_budget, weights)
+            ("noise_power", *_FIELDS[3:], *LIMITS),
+            (noise_power, source_budget, relay_budget, weights, min_rate, total_budget),
         )
         arrays, axes = align(links | others)
         _check_gain_shapes(*(arrays[name] for name in names), names=names)
@@ -119,7 +136,7 @@ class Problem:
             arrays[field] = _gain(arrays[name], scale if name == "h_rd" else scale[..., None, :], dtype)
             check_non_negative(name, arrays[field])
         problem = object.__new__(cls)
-        problem._fill(arrays, axes, copied=_FIELDS[3:])
+        problem._fill(arrays, axes, copied=_FIELDS[3:] + LIMITS)
         return problem
 
     @property
@@ -134,14 +151,17 @@ class Problem:
     def subcarriers(self) -> int:
         return self.gain_sd.shape[-1]
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS], None
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...] | None]:
+        # By presence, not by value: a tree of `in_axes` holds None for a limit that is there.
+        limits = tuple(name for name in LIMITS if name in vars(self))
+        fields = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS + limits]
+        return fields, limits or None
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "Problem":
+    def tree_unflatten(cls, limits: tuple[str, ...] | None, leaves: Any) -> "Problem":
         # Gradients and JAX's placeholders are not valid problems, so this skips the checks.
         problem = object.__new__(cls)
-        for name, leaf in zip(_FIELDS, leaves, strict=True):
+        for name, leaf in zip(_FIELDS + (limits or ()), leaves, strict=True):
             object.__setattr__(problem, name, leaf)
         return problem
 
@@ -150,17 +170,29 @@ def checked_problem(problem: object) -> Problem:
     """`problem`, checked again: `jax.tree.map` and writes to its NumPy arrays bypass the constructor."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a marc_jax.Problem, got {type(problem).__name__}")
-    checked = adopted_problem(*(getattr(problem, name) for name in _FIELDS))
+    checked = adopted_problem(*(getattr(problem, name) for name in _FIELDS), **limits_of(problem))
     if any(problem._axis_names):
         object.__setattr__(checked, "_axis_names", problem._axis_names)
     return checked
 
 
-def adopted_problem(*fields: Any) -> Problem:
-    """`Problem` of all six fields without a copy, for arrays that no caller holds."""
+def adopted_problem(*fields: Any, min_rate: Any = None, total_budget: Any = None) -> Problem:
+    """`Problem` of all six fields and any limits without a copy, for arrays that no caller holds."""
     problem = object.__new__(Problem)
-    problem._fill(*align(_named_fields(_FIELDS, fields)), copied=())
+    problem._fill(*align(_named_fields(_FIELDS + LIMITS, (*fields, min_rate, total_budget))), copied=())
     return problem
+
+
+def limits_of(problem: Problem) -> dict[str, Any]:
+    """Those of `min_rate` and `total_budget` that the problem has."""
+    return {name: getattr(problem, name) for name in LIMITS if getattr(problem, name) is not None}
+
+
+def with_fields(problem: Problem, **changed: Any) -> Problem:
+    """A copy with other leaves, unchecked. None removes a limit."""
+    fields = {name: getattr(problem, name) for name in _FIELDS + LIMITS} | changed
+    limits = tuple(name for name in LIMITS if fields[name] is not None)
+    return Problem.tree_unflatten(limits, [fields[name] for name in _FIELDS + limits])
 
 
 def aligned_with(problem: Problem, given: Mapping[str, Any], spans: Sequence[str]) -> list[Any]:
@@ -178,6 +210,7 @@ def _named_fields(names: Sequence[str], values: Sequence[Any]) -> dict[str, Name
     return {
         name: named_reals(name, 1.0 if name == "weights" and value is None else value)
         for name, value in zip(names, values, strict=True)
+        if value is not None or name not in LIMITS
     }
 
 
@@ -251,13 +284,16 @@ class Solution:
         relay_power: the relay's power on each subcarrier.
         user_rates: each source's rate.
         sum_rate: their sum.
-        objective: their weighted sum, which the methods maximise.
-        converged: whether every stage met its stopping rule before its cap.
+        objective: the goal's value, by default the rates' weighted sum.
+        converged: whether every stage met its stopping rule before its cap. Where a method with a bound
+            misses a demand, whether it proved that none can do better.
         iterations: the count over all stages; each method's class says what one iteration is.
         upper_bound: what no objective can exceed, where the method proves it. From `joint`, it covers
-            only allocations with the same `owner`.
-        gap: `1 - objective / upper_bound`, and 0 where both are 0.
+            only allocations with the same `owner`. NaN where `proven_infeasible`.
+        gap: `1 - objective / upper_bound`, or `1 - lower_bound / objective`; 0 where both are 0, and NaN
+            where the allocation is not `feasible`.
         source_price: the objective's gain per unit of each source's budget (`dual`, `joint`, `exhaustive`).
+            Under "min-power" a gain is power saved.
         relay_price: the same for the relay's budget.
         carrier_iterations: the carrier stage's share of `iterations`, for two-stage methods.
         power_iterations: the power stage's share.
@@ -265,6 +301,13 @@ class Solution:
         history: with `history=True`, the objective at the start (index 0) and after each iteration of the
             last stage. Entries past a realisation's last iteration repeat its last value.
         carrier_history: the same for the carrier stage, at equal powers.
+        feasible: whether the allocation meets every budget and demand, to 1e-5 of it (1e-9 in float64).
+        proven_infeasible: whether a proof shows that no allocation can; from `joint`, none with this `owner`.
+        lower_bound: under "min-power", in place of `upper_bound`: the least that any allocation must spend.
+        total_price: the objective's gain per unit of `total_budget`, where the problem has one.
+        demand_price: the objective's loss per unit of each `min_rate`, where the problem has them.
+        rate_price: what one more bit/s/Hz for each source, at no cost, would gain. It is given with the other
+            prices under every goal but the plain sum rate, where it would equal the weights.
     """
 
     owner: Int[Array, "*batch N"]
@@ -284,3 +327,9 @@ class Solution:
     price_steps: Int[Array, "*batch"] | None = None
     history: Float[Array, "*batch T"] | None = None
     carrier_history: Float[Array, "*batch C"] | None = None
+    feasible: Bool[Array, "*batch"] | None = None
+    proven_infeasible: Bool[Array, "*batch"] | None = None
+    lower_bound: Float[Array, "*batch"] | None = None
+    total_price: Float[Array, "*batch"] | None = None
+    demand_price: Float[Array, "*batch K"] | None = None
+    rate_price: Float[Array, "*batch K"] | None = None

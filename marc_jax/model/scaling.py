@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from marc_jax.model.limits import meets_limits
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.rates import BITS_PER_NAT, allocation_rates
 from marc_jax.model.sensitivity import unspent_and_empty_budget_prices
+from marc_jax.model.utility import Utility
 from marc_jax.numerics.primitives import row_sum
 
 #: The largest gain × budget / N that the solvers take without overflow.
@@ -26,7 +28,8 @@ Budget = int | Array
 class Scaled(NamedTuple):
     """One realisation in scaled units. `owner` is given to power methods only.
 
-    `padded_from` is N, where the arrays go on beyond it with gains of 0.
+    `padded_from` is N, where the arrays go on beyond it with gains of 0. `utility` is given for every
+    goal but the plain sum rate.
     """
 
     a: Float[Array, "K N"]
@@ -35,6 +38,7 @@ class Scaled(NamedTuple):
     weights: Float[Array, " K"]
     owner: Int[Array, " N"] | None = None
     padded_from: Float[Array, ""] | None = None
+    utility: Utility | None = None
 
     @property
     def budget(self) -> Budget:
@@ -105,7 +109,11 @@ def unscale(problem: Problem, protocol: Protocol, scaled: Scaled, outcome: Outco
     rates = allocation_rates(problem, protocol, outcome.owner, p, q, scaled.padded_from)
     objective = (problem.weights * rates).sum()
     unit = objective_unit(problem, scaled.padded_from)
-    extras: dict[str, Any] = {"price_steps": outcome.price_steps}
+    extras: dict[str, Any] = {
+        "price_steps": outcome.price_steps,
+        "feasible": meets_limits(problem, outcome.owner, p, q, rates) & valid,
+        "proven_infeasible": jnp.array(False),
+    }
     if outcome.history is not None:
         extras["history"] = outcome.history * unit
     if outcome.bound is not None:
@@ -128,6 +136,10 @@ def unscale(problem: Problem, protocol: Protocol, scaled: Scaled, outcome: Outco
         outcome.iterations,
         **extras,
     )
+    return nan_unless(valid, solution)
+
+
+def nan_unless(valid: Array, solution: Solution) -> Solution:
     return jax.tree.map(
         lambda leaf: jnp.where(valid, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
         solution,

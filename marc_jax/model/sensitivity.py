@@ -1,15 +1,19 @@
 """How the optimum moves with the problem: the Lagrangian's derivatives at fixed allocation and prices."""
 
+import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.model.problem import Problem, Solution
+from marc_jax.model.goals import Formula, Goal
+from marc_jax.model.problem import Problem, Solution, with_fields
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.rates import BITS_PER_NAT, owned, ownership
 from marc_jax.numerics.primitives import fenced, row_sum
+from marc_jax.numerics.promotion import mixing_ranks
 
 
 def _relay_cost(relay_price: Array, c: Array, snr_worth: Array) -> Array:
@@ -33,6 +37,53 @@ def optimum_gradient(problem: Problem, protocol: Protocol, solution: Solution) -
     by_sd, by_sr = (jnp.where(owns, slope[..., None, :], 0) for slope in (by_a, by_b))
     leaves = by_sd, by_sr, by_c, solution.source_price, solution.relay_price, solution.user_rates
     return Problem.tree_unflatten(None, leaves)
+
+
+def power_worth(formula: Formula, objective: Array, power: Array) -> Array:
+    """What the objective itself loses by one more unit of power."""
+    return jnp.where(formula.constant > 0, 1, formula.per_power * objective / (formula.offset + power))
+
+
+@functools.partial(jax.jit, static_argnames=("protocol", "goal"))
+@mixing_ranks()
+def goal_gradient(problem: Problem, protocol: Protocol, goal: Goal, solution: Solution) -> Problem:
+    """As `optimum_gradient`, for any goal and limits. It is 0 where the solution is not feasible."""
+    formula = goal.formula()
+
+    def gradient(problem: Problem, solution: Any) -> Problem:
+        power, rates = row_sum(solution.source_power + solution.relay_power), solution.user_rates
+        by_total = 0 if problem.total_budget is None else solution.total_price
+        by_demand = 0 if problem.min_rate is None else solution.demand_price
+        relay_price = solution.relay_price + by_total + power_worth(formula, solution.objective, power)
+        by_field = optimum_gradient(
+            with_fields(problem, weights=solution.rate_price),
+            protocol,
+            dataclasses.replace(solution, relay_price=relay_price),
+        )
+        counts = problem.weights > 0
+        if formula.least_rate:
+            # Several sources tie for the least rate, and only their prices tell each one's part.
+            part = jnp.maximum(solution.rate_price - by_demand, 0)
+            by_weight = jnp.where(counts, -solution.objective * part, 0)
+        elif formula.rate_product:
+            ratios = jnp.where(counts & (solution.objective > 0), rates / solution.objective, 1)
+            by_weight = jnp.where(counts, solution.objective * jnp.log(ratios) / problem.weights.sum(), 0)
+        else:
+            by_weight = jnp.where(goal.minimises, 0, rates / (formula.offset + formula.per_power * power))
+        by_field = with_fields(
+            by_field,
+            relay_budget=solution.relay_price,
+            weights=by_weight,
+            min_rate=None if problem.min_rate is None else -by_demand,
+            total_budget=None if problem.total_budget is None else by_total,
+        )
+        sign = -1 if goal.minimises else 1
+        return jax.tree.map(lambda slope: jnp.where(solution.feasible, sign * slope, 0), by_field)
+
+    batched: Any = gradient
+    for _ in problem.batch_shape:
+        batched = jax.vmap(batched)
+    return batched(problem, solution)
 
 
 def unspent_and_empty_budget_prices(

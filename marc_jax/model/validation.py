@@ -128,7 +128,7 @@ def check_non_negative(name: str, array: Any) -> None:
     if np.isnan(values).any():
         raise ValueError(f"{first_entry(name, np.isnan(values))} is NaN")
     if (values < 0).any():
-        hint = " Are the values in dB? They must be linear." if name != "weights" else ""
+        hint = " Are the values in dB? They must be linear." if name not in ("weights", "min_rate") else ""
         raise ValueError(f"{first_entry(name, values < 0)} is negative ({values[values < 0][0]:g}).{hint}")
     raise ValueError(f"{first_entry(name, np.isinf(values))} is infinite")
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marc_jax.model.problem import Problem, Solution
+from marc_jax.model.problem import Problem, Solution, limits_of
 
 
 def flatten(tree: Any, batch_shape: tuple[int, ...]) -> Any:
@@ -46,10 +46,10 @@ def padded(block: Problem, owner: Any, rows: int, subcarriers: int) -> tuple[Pro
         return whole
 
     gains = (grown(gain, subcarriers) for gain in (block.gain_sd, block.gain_sr, block.gain_rd))
-    others = map(grown, (block.source_budget, block.relay_budget, block.weights))
-    return Problem.tree_unflatten(None, [*gains, *others]), None if owner is None else grown(
-        owner, subcarriers
-    )
+    limits = limits_of(block)
+    others = map(grown, (block.source_budget, block.relay_budget, block.weights, *limits.values()))
+    whole = Problem.tree_unflatten(tuple(limits), [*gains, *others])
+    return whole, None if owner is None else grown(owner, subcarriers)
 
 
 def trimmed(solution: Solution, rows: int, subcarriers: int) -> Solution:

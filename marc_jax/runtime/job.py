@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from marc_jax.model.goals import Formula
 from marc_jax.model.problem import Problem
 from marc_jax.model.protocols import Protocol
 from marc_jax.runtime.devices import default_device
@@ -17,13 +18,17 @@ from marc_jax.runtime.tiling import Tile, plan_tile
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """`progress` is called now and then with the number of realisations that are finished."""
+    """`progress` is called now and then with the number of realisations that are finished.
+
+    `formula` is for kernels that take a goal, and their problems have both limits.
+    """
 
     kernel: Kernel
     protocol: Protocol
     history: bool
     devices: tuple[Any, ...] | None
     progress: Callable[[int], object] | None = None
+    formula: Formula | None = None
 
     @property
     def chosen_devices(self) -> tuple[Any, ...]:
@@ -45,7 +50,8 @@ class Job:
         # A number beyond float32's range acts as the nearest that is within it.
         least, most = float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)
         numbers = {name: dtype.type(min(max(x, least), most)) for name, x in self.kernel.numbers().items()}
-        return Shared(numbers, dtype.type(problem.subcarriers) if may_be_padded else None)
+        formula = jax.tree.map(lambda x: dtype.type(min(max(x, least), most) if x else 0), self.formula)
+        return Shared(numbers, dtype.type(problem.subcarriers) if may_be_padded else None, formula)
 
 
 def working_dtype(problem: Problem) -> np.dtype:

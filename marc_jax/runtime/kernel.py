@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from marc_jax.model.goal_scaling import GoalOutcome
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.scaling import Outcome, Scaled
 
@@ -25,6 +26,12 @@ class Kernel(abc.ABC):
     name: ClassVar[str]
     #: Positive options that the program takes as arrays, so that another value needs no compilation.
     numeric_options: ClassVar[tuple[str, ...]] = ()
+    #: Whether the kernel is given `Scaled.utility`, and finishes with a `GoalOutcome`.
+    takes_goal: ClassVar[bool] = False
+
+    def for_goals(self) -> "Kernel | None":
+        """The kernel that stands in where there is a goal or a limit. None if the method ignores goals."""
+        return None
 
     def numbers(self) -> dict[str, float]:
         values = {name: getattr(self, name) for name in self.numeric_options}
@@ -62,7 +69,7 @@ class Kernel(abc.ABC):
     def advance(self, protocol: Protocol, problem: Scaled, state: Any) -> Any: ...
 
     @abc.abstractmethod
-    def finish(self, protocol: Protocol, problem: Scaled, state: Any) -> Outcome: ...
+    def finish(self, protocol: Protocol, problem: Scaled, state: Any) -> Outcome | GoalOutcome: ...
 
 
 class Hurriable(Kernel):

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from marc_jax.model.goal_scaling import GoalOutcome, solvable_for_goal, unscale_for_goal
+from marc_jax.model.goals import Formula
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.scaling import Scaled, solvable, unscale
@@ -20,10 +22,11 @@ _LEAST_HURRIED_SHARE = 0.5
 
 
 class Shared(NamedTuple):
-    """What all realisations have in common: the kernel's numbers, and N if the subcarriers are padded."""
+    """What all realisations have in common: the kernel's numbers, N if there is padding, and any goal."""
 
     numbers: dict[str, Any]
     padded_from: Any
+    formula: Formula | None = None
 
 
 class Scaling(NamedTuple):
@@ -58,7 +61,10 @@ class Stages:
         kernel = self.kernel.holding(**shared.numbers)
 
         def start_one(problem: Problem, owner: Array | None) -> tuple[Scaling, Any]:
-            scaled, valid = solvable(problem, owner, shared.padded_from)
+            if shared.formula is None:
+                scaled, valid = solvable(problem, owner, shared.padded_from)
+            else:
+                scaled, valid = solvable_for_goal(problem, owner, shared.padded_from, shared.formula)
             state = kernel.start(self.protocol, scaled._replace(padded_from=shared.padded_from), self.history)
             return Scaling(scaled, valid), state
 
@@ -112,6 +118,11 @@ class Stages:
         def finish_one(problem: Problem, scaling: Scaling, state: Any) -> Solution:
             scaled = scaling.scaled._replace(padded_from=shared.padded_from)
             outcome = kernel.finish(self.protocol, scaled, state)
+            if isinstance(outcome, GoalOutcome):
+                assert shared.formula is not None
+                return unscale_for_goal(
+                    problem, self.protocol, shared.formula, scaled, outcome, scaling.valid
+                )
             return unscale(problem, self.protocol, scaled, outcome, scaling.valid)
 
         return jax.vmap(finish_one)(problem, scaling, queue.state)
