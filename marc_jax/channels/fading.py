@@ -36,6 +36,8 @@ class Model(NamedTuple):
     source_budget: Float[Array, " K"]
     relay_budget: Float[Array, ""]
     weights: Float[Array, " K"]
+    min_rate: Float[Array, " K"] | None
+    total_budget: Float[Array, ""] | None
 
 
 @functools.partial(jax.jit, static_argnames=("count", "subcarriers"))
@@ -57,6 +59,8 @@ def draw_problem(model: Model, key: Array, start: Array, count: int, subcarriers
         model.source_budget,
         model.relay_budget,
         model.weights,
+        min_rate=model.min_rate,
+        total_budget=model.total_budget,
     )
 
 

@@ -18,6 +18,7 @@ _SIGNED = (
     "noise_dbm_per_hz",
     "source_budget_dbm",
     "relay_budget_dbm",
+    "total_budget_dbm",
 )
 _POSITIVE = ("subcarrier_spacing", "min_distance", "reference_distance_m", "cell_radius_m")
 
@@ -27,6 +28,7 @@ _NEEDS = (
     ("noise_figure_db", ["noise_dbm_per_hz"], "it is added to that density, such as -174"),
     ("source_budget_dbm", ["noise_dbm_per_hz"], "without it, the noise would be 1 W on each subcarrier"),
     ("relay_budget_dbm", ["noise_dbm_per_hz"], "without it, the noise would be 1 W on each subcarrier"),
+    ("total_budget_dbm", ["noise_dbm_per_hz"], "without it, the noise would be 1 W on each subcarrier"),
     ("path_loss_db", ["noise_dbm_per_hz"], "without it, the noise would be 1 W on each subcarrier"),
     ("reference_distance_m", ["path_loss_db"], "it is the distance at which that loss holds"),
     ("path_loss_db", ["reference_distance_m"], "it is the loss at that distance, such as 1 or 1000"),
@@ -40,6 +42,7 @@ _NEEDS = (
 _OVERRIDES = (
     ("source_budget_dbm", ["source_budget", "snr_db"], "which sets the sources' budgets"),
     ("relay_budget_dbm", ["relay_budget", "snr_db"], "which sets the relay's budget"),
+    ("total_budget_dbm", ["total_budget"], "which sets the total budget"),
     ("noise_dbm_per_hz", ["snr_db"], "with which the budgets set the SNR"),
     (
         "cell_radius_m",
@@ -64,6 +67,7 @@ def checked_value(name: str, value: Any, sources: int) -> Any:
         "relay_xy": point,
         "destination_xy": point,
         "weights": per_source,
+        "min_rate": per_source,
         "source_budget": per_source,
         "source_budget_dbm": per_source,
         "path_loss_db": per_link,

@@ -1,5 +1,7 @@
 """How large and how small a model's numbers get, worked out on the host before any draw."""
 
+from typing import Any
+
 import numpy as np
 
 from marc_jax.channels.fading import Model
@@ -8,7 +10,6 @@ from marc_jax.channels.geometry import squared_length
 
 def check_range(model: Model, dtype: np.dtype, may_be_silent: bool) -> None:
     """Refuse what would silently become infinite or zero, with six decades left for the fading."""
-    info = np.finfo(dtype)
     budgets = _link_budgets(model)
     if may_be_silent:
         budgets = budgets[budgets != 0]
@@ -20,9 +21,22 @@ def check_range(model: Model, dtype: np.dtype, may_be_silent: bool) -> None:
         ("a link's mean gain", f"the positions, {levels}", decay * unit_gain),
         ("a budget", "snr_db and the budgets", budgets),
     ):
-        outside = ~((values > float(info.tiny) * 1e6) & (values < float(info.max) * 1e-6))
-        if outside.any():
-            raise ValueError(f"{name} is {values[outside][0]:g}, too extreme for {dtype}; check {cause}")
+        _check_within(name, cause, values, dtype)
+
+
+def check_limits(model: Model, dtype: np.dtype, may_be_silent: bool) -> None:
+    """The same for the demands and the total budget."""
+    if model.min_rate is not None:
+        _check_within("a demand", "min_rate", model.min_rate[model.min_rate != 0], dtype)
+    if model.total_budget is not None and not (may_be_silent and model.total_budget == 0):
+        _check_within("the total budget", "its unit", np.atleast_1d(model.total_budget), dtype)
+
+
+def _check_within(name: str, cause: str, values: Any, dtype: np.dtype) -> None:
+    info = np.finfo(dtype)
+    outside = ~((values > float(info.tiny) * 1e6) & (values < float(info.max) * 1e-6))
+    if outside.any():
+        raise ValueError(f"{name} is {values[outside][0]:g}, too extreme for {dtype}; check {cause}")
 
 
 def largest_gain_times_budget(model: Model) -> float:

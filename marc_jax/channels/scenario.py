@@ -70,6 +70,9 @@ class Scenario:
         cell_inner_radius_m: no source is dropped nearer to the destination. Default 0.
         sector_angle_deg: the whole width of the sector that holds the sources, centred on the positive x
             axis. Default 360.
+        min_rate: the rate that each source demands, in bit/s/Hz; a number or `[K]`. Default none.
+        total_budget: the power of all nodes together, on top of their own budgets and in their unit.
+        total_budget_dbm: a number, in place of `total_budget`.
     """
 
     sources: int = 2
@@ -102,6 +105,9 @@ class Scenario:
     cell_radius_m: Any = None
     cell_inner_radius_m: Any = None
     sector_angle_deg: Any = None
+    min_rate: Any = None
+    total_budget: Any = None
+    total_budget_dbm: Any = None
 
     def __post_init__(self) -> None:
         for name, most in (("sources", MAX_SOURCES), ("subcarriers", MAX_SUBCARRIERS)):
@@ -163,6 +169,7 @@ class Scenario:
             if xp is np:
                 linear = self.source_budget is not None or self.relay_budget is not None
                 ranges.check_range(model, dtype, may_be_silent=linear)
+                ranges.check_limits(model, dtype, may_be_silent=self.total_budget is not None)
         model = jax.tree.map(lambda leaf: xp.asarray(leaf, dtype), model)
         return draw_problem(model, _single_key(key), start, int(count), self.subcarriers)
 
@@ -262,6 +269,12 @@ class Scenario:
             source_budget=each_source(node_budget(self.source_budget, self.source_budget_dbm)),
             relay_budget=node_budget(self.relay_budget, self.relay_budget_dbm),
             weights=each_source(1.0 if self.weights is None else self.weights),
+            min_rate=None if self.min_rate is None else each_source(self.min_rate),
+            total_budget=(
+                self.total_budget
+                if self.total_budget_dbm is None
+                else link_budget.watts(self.total_budget_dbm, xp)
+            ),
         )
 
     def _check_values(self) -> None:

@@ -176,6 +176,21 @@ def test_gradients_match_finite_differences():
         np.testing.assert_allclose((slope * step).sum(), (up - down) / 2, rtol=1e-6)
 
 
+def test_limits_reach_the_problem_and_leave_the_draws_alone():
+    plain = Scenario().sample(KEY, 1)
+    assert len(jax.tree.leaves(plain)) == 6 and len(jax.tree.leaves(Scenario())) == 6
+    for demand, total in ((0.25, 0), ([0, 0.5], 1.5)):
+        limited = Scenario(min_rate=demand, total_budget=total).sample(KEY, 1)
+        np.testing.assert_array_equal(limited.min_rate, np.full((1, 2), demand, np.float32), strict=True)
+        np.testing.assert_array_equal(limited.total_budget, np.full(1, total, np.float32), strict=True)
+        for before, after in zip(jax.tree.leaves(plain), jax.tree.leaves(limited)[:6], strict=True):
+            np.testing.assert_array_equal(after, before)
+    units = {"noise_dbm_per_hz": -174, "path_loss_db": 120, "reference_distance_m": 1}
+    cell = Scenario(**units, source_budget_dbm=23, relay_budget=1, total_budget_dbm=20, min_rate=1)
+    assert jax.jit(lambda scenario: scenario._model().total_budget)(cell) == pytest.approx(0.1)
+    assert cell._model().total_budget == pytest.approx(0.1)
+
+
 def test_a_scenario_is_a_pytree():
     def budget_and_place(scenario):
         return scenario.sample(KEY, 1).relay_budget[0].astype(float) + scenario.positions()[1][0]
@@ -199,6 +214,15 @@ def test_a_scenario_is_a_pytree():
         ({"source_positions": [[0, 1]]}, "`sources` is 2"),
         ({"weights": [1, 2, 3]}, "weights has shape"),
         ({"weights": [1, -2]}, r"weights\[1\] is negative"),
+        ({"min_rate": [1, -2]}, r"min_rate\[1\] is negative"),
+        ({"min_rate": [1, 2, 3]}, "min_rate has shape"),
+        ({"min_rate": float("nan")}, "min_rate is nan"),
+        ({"min_rate": 1e-50}, "a demand is 1e-50, too extreme for float32"),
+        ({"total_budget": -1}, "total_budget is negative"),
+        ({"total_budget": [1, 2]}, "total_budget has shape"),
+        ({"total_budget": 1e50}, "the total budget is 1e.50, too extreme for float32"),
+        ({"total_budget_dbm": 30}, "total_budget_dbm needs noise_dbm_per_hz"),
+        ({"total_budget_dbm": 30, "total_budget": 1}, "total_budget has no effect beside total_budget_dbm"),
         ({"snr_db": float("nan")}, "snr_db is nan"),
         ({"snr_db": "3"}, "snr_db must hold numbers"),
         ({"snr_db": None}, "snr_db must hold numbers"),
