@@ -26,6 +26,8 @@ def from_sionna(
     source_budget: Any,
     relay_budget: Any,
     weights: Any = None,
+    min_rate: Any = None,
+    total_budget: Any = None,
     sources: Any = None,
     rx_antenna: int | Literal["combine"] | None = None,
     tx_antenna: int | None = None,
@@ -37,7 +39,8 @@ def from_sionna(
             `Paths.cfr`, the same without `batch`, complex or as a (real, imaginary) pair.
         destination: the destination's index among the receivers.
         relay_rx, relay_tx: the relay's index among the receivers, and among the transmitters.
-        noise_power, source_budget, relay_budget, weights: as in `Problem.from_coefficients`.
+        noise_power, source_budget, relay_budget, weights, min_rate, total_budget: as in
+            `Problem.from_coefficients`.
         sources: the sources' indices among the transmitters. Default: all but the relay.
         rx_antenna: with several receive antennas, one's index, or "combine" for maximum-ratio combining.
         tx_antenna: with several transmit antennas, one's index.
@@ -77,6 +80,8 @@ def from_sionna(
         source_budget,
         relay_budget,
         weights,
+        min_rate=min_rate,
+        total_budget=total_budget,
     )
 
 
@@ -90,6 +95,8 @@ def from_deepmimo(
     source_budget: Any,
     relay_budget: Any,
     weights: Any = None,
+    min_rate: Any = None,
+    total_budget: Any = None,
     sources: Any = None,
     station_antenna: int | Literal["combine"] | None = None,
     user_antenna: int | None = None,
@@ -106,7 +113,8 @@ def from_deepmimo(
         h_rd: the destination's channel with one user that stands where the relay does.
         total_subcarriers: the FFT size that DeepMIMO was given, not the number selected. DeepMIMO divides
             amplitudes by its square root, which is undone here. Default: the datasets' own.
-        noise_power, source_budget, relay_budget, weights: as in `Problem.from_coefficients`.
+        noise_power, source_budget, relay_budget, weights, min_rate, total_budget: as in
+            `Problem.from_coefficients`.
         sources: the users that are sources, `[K]`, or `[..., K]` for a batch of groups. Default: all.
         station_antenna: with several (`tx_ant`), one's index, or "combine" for maximum-ratio combining.
         user_antenna: with several (`rx_ant`), one's index.
@@ -148,6 +156,8 @@ def from_deepmimo(
         source_budget,
         relay_budget,
         weights,
+        min_rate=min_rate,
+        total_budget=total_budget,
     )
 
 

@@ -19,7 +19,9 @@ _SPANS = {
     "rd": ("BN",),
     "source_budget": ("BK", "K", ""),
     "weights": ("BK", "K", ""),
+    "min_rate": ("BK", "K", ""),
     "relay_budget": ("B", ""),
+    "total_budget": ("B", ""),
     "noise_power": ("BN", "N", "B", ""),
 }
 _AS_HDF5_SHOWS = ". The letters follow the axes as h5py and h5ls show them, the reverse of MATLAB's order"

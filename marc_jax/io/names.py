@@ -5,18 +5,23 @@ from collections.abc import Collection, Mapping
 
 from marc_jax.io.units import is_logarithmic
 from marc_jax.io.variables import FileError, Variable
+from marc_jax.model.problem import LIMITS
 from marc_jax.model.validation import known_name
 
 GAINS = ("gain_sd", "gain_sr", "gain_rd")
 COEFFICIENTS = ("h_sd", "h_sr", "h_rd")
 BUDGETS = ("source_budget", "relay_budget")
-FIELDS = (*GAINS, *COEFFICIENTS, *BUDGETS, "noise_power", "weights")
+FIELDS = (*GAINS, *COEFFICIENTS, *BUDGETS, "noise_power", "weights", *LIMITS)
 
 _MAX_LISTED = 40
 
 
 def find_fields(
-    variables: Mapping[str, Variable], names: Mapping[str, str], struct: str | None, given: Collection[str]
+    variables: Mapping[str, Variable],
+    names: Mapping[str, str],
+    struct: str | None,
+    given: Collection[str],
+    ignore_limits: bool = False,
 ) -> dict[str, str]:
     """The variable for each field, the three links first. `given` fields have values from elsewhere."""
     named = {known_name("field", field, FIELDS): _named(variables, name) for field, name in names.items()}
@@ -36,19 +41,17 @@ def find_fields(
         )
     found = {field: _only(field, matches[field]) for field in needed}
 
-    # Weights count only beside the others: `network.weights` belongs to something else.
+    # Optional fields count only beside the others: `network.weights` belongs to something else.
     homes = {"", *(_parent(name) for name in found.values())}
-    weights = [name for name in matches["weights"] if "weights" in named or _parent(name) in homes]
-    if "weights" not in given:
-        weights = [name for name in weights if 0 not in variables[name].shape]
-        if weights:
-            found["weights"] = _only("weights", weights)
-        elif unused := [
-            name for name in variables if "weight" in _key(name) and 0 not in variables[name].shape
-        ]:
-            warnings.warn(
-                f"all weights are 1; to use {unused[0]}, pass --var weights={unused[0]}", stacklevel=3
-            )
+    filled = [name for name, variable in variables.items() if 0 not in variable.shape]
+    for field in ("weights", *LIMITS):
+        if field in given or (ignore_limits and field in LIMITS and field not in named):
+            continue
+        beside = [name for name in matches[field] if field in named or _parent(name) in homes]
+        if usable := [name for name in beside if 0 not in variables[name].shape]:
+            found[field] = _only(field, usable)
+        else:
+            _warn_of_unused(field, filled, struct)
     if "noise_power" not in (*found, *given):
         _check_unused_noise(variables, matches["noise_power"], struct)
     for field, name in found.items():
@@ -57,6 +60,20 @@ def find_fields(
                 f"{field} must be an array of numbers, but {name} is: {variables[name].describe()}"
             )
     return found
+
+
+def _warn_of_unused(field: str, names: list[str], struct: str | None) -> None:
+    if field == "weights":
+        default, alike = "all weights are 1", [name for name in names if "weight" in _key(name)]
+    else:
+        default = f"there is no {field}"
+        alike = [n for n in names if _key(n).removesuffix("s") == _key(field) and _in_scope(n, struct)]
+    if alike:
+        warnings.warn(f"{default}; to use {alike[0]}, pass --var {field}={alike[0]}", stacklevel=4)
+
+
+def _in_scope(name: str, struct: str | None) -> bool:
+    return struct is None or not _parent(name) or name.startswith(_dotted(struct) + ".")
 
 
 def _check_unused_noise(variables: Mapping[str, Variable], matches: list[str], struct: str | None) -> None:
@@ -72,8 +89,7 @@ def _check_unused_noise(variables: Mapping[str, Variable], matches: list[str], s
     if matches:
         return
     for name, variable in variables.items():
-        in_scope = struct is None or not _parent(name) or name.startswith(_dotted(struct) + ".")
-        if in_scope and "noise" in _key(name) and variable.numeric and not _is_one(variable):
+        if _in_scope(name, struct) and "noise" in _key(name) and variable.numeric and not _is_one(variable):
             warnings.warn(f"the gains are used as they are; {doubt(name)}", stacklevel=4)
             return
 

@@ -1,9 +1,10 @@
 """Reading a problem file."""
 
+import contextlib
 import dataclasses
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from marc_jax.io.dimensions import arrangement
 from marc_jax.io.names import BUDGETS, COEFFICIENTS, GAINS, find_fields, names_octave_value
 from marc_jax.io.units import check_units, decibel_advice, stated_units
 from marc_jax.io.variables import MAX_GIB, Dimension, Variable, array_variable, check_unpacked_size
-from marc_jax.model.problem import Problem, adopted_problem
+from marc_jax.model.problem import LIMITS, Problem, adopted_problem
 from marc_jax.model.validation import check_positive, check_size, first_entry, named_reals
 
 _WATT_IN_DBM = 30
@@ -30,27 +31,35 @@ def load_problem(
     relay_budget: Any = None,
     noise_power: Any = None,
     weights: Any = None,
+    min_rate: Any = None,
+    total_budget: Any = None,
+    ignore_limits: bool = False,
     gains_in_db: bool = False,
     budgets_in_dbm: bool = False,
     noise_in_dbm: bool = False,
     nan_as_dead: bool = False,
     max_gib: float = MAX_GIB,
+    one_power_unit: bool = False,
 ) -> Problem:
     """The problem in a `.npz`, `.mat`, HDF5 or netCDF file, in the precision of its channels.
 
-    Each argument is the `marc-jax solve` flag of the same name, except that `names` is `--var`.
+    Each argument is the `marc-jax solve` flag of the same name, except that `names` is `--var`, and that
+    `one_power_unit` follows from `--goal`.
 
     Args:
         path: holds `Problem`'s arguments, or those of `Problem.from_coefficients`.
         axes: the order of `gain_sd`'s axes in the letters K, N and B (batch), such as "KNB".
         names: the variable that holds a field, as in `{"h_sd": "channels.direct"}`.
         struct: the MATLAB struct or HDF5 group to look in, before the top level.
-        source_budget, relay_budget, noise_power, weights: values in place of the file's. Gains are
-            divided by a `noise_power` given here or in `names`.
+        source_budget, relay_budget, noise_power, weights, min_rate, total_budget: values in place of the
+            file's. Gains are divided by a `noise_power` given here or in `names`.
+        ignore_limits: the file's variables `min_rate` and `total_budget` are not read, unless in `names`.
         gains_in_db: the gains are 10 log10 of the linear ones.
-        budgets_in_dbm, noise_in_dbm: those values are in dBm, and become watts.
+        budgets_in_dbm, noise_in_dbm: those values, `total_budget` too, are in dBm, and become watts.
         nan_as_dead: a NaN or a missing entry in a channel becomes a gain of 0.
         max_gib: the most that the arrays may unpack to.
+        one_power_unit: refuse a file that states different units for the sources' and the relay's power,
+            as a goal that adds them up must.
     """
     check_positive("max_gib", max_gib)
     values = {
@@ -58,10 +67,12 @@ def load_problem(
         "relay_budget": relay_budget,
         "noise_power": noise_power,
         "weights": weights,
+        "min_rate": min_rate,
+        "total_budget": total_budget,
     }
     given = {field: _given_variable(field, value) for field, value in values.items() if value is not None}
-    with open_variables(path) as variables:
-        found = find_fields(variables, names or {}, struct, given)
+    with open_variables(path) as variables, _advice_on_limits([*given, *(names or {})]):
+        found = find_fields(variables, names or {}, struct, given, ignore_limits)
         fields = {field: variables[name] for field, name in found.items()} | given
         links = GAINS if GAINS[0] in fields else COEFFICIENTS
         if gains_in_db and links == COEFFICIENTS:
@@ -79,10 +90,11 @@ def load_problem(
 
         zero_level = (
             dict.fromkeys(GAINS if gains_in_db else (), 0)
-            | dict.fromkeys(BUDGETS if budgets_in_dbm else (), _WATT_IN_DBM)
+            | dict.fromkeys((*BUDGETS, "total_budget") if budgets_in_dbm else (), _WATT_IN_DBM)
             | dict.fromkeys(["noise_power"] if noise_in_dbm else (), _WATT_IN_DBM)
         )
-        check_units({field: variable.units for field, variable in fields.items()}, found, zero_level)
+        units = {field: variable.units for field, variable in fields.items()}
+        check_units(units, found, zero_level, one_power_unit or "total_budget" in fields)
         arrays = {}
         for field, variable in fields.items():
             name = found.get(field, field)
@@ -94,6 +106,21 @@ def load_problem(
             _check_values(field, name, array, variable, nan_as_dead)
             arrays[field] = np.asarray(arrange(field, array), order="C")
         return _problem(arrays, links)
+
+
+@contextlib.contextmanager
+def _advice_on_limits(asked_for: Collection[str]) -> Iterator[None]:
+    """A variable may have a limit's name and another meaning, so its errors say how to leave it out."""
+    try:
+        yield
+    except ValueError as error:
+        # A limit is the subject only in the first sentence; later ones may list the whole file.
+        cause = str(error).partition(". ")[0].replace("_", "").lower()
+        if not any(field.replace("_", "") in cause for field in LIMITS if field not in asked_for):
+            raise
+        raise ValueError(
+            f"{str(error).rstrip('.')}. To solve without the file's limits, pass --ignore-limits"
+        ) from None
 
 
 def _given_variable(field: str, value: Any) -> Variable:
@@ -161,8 +188,9 @@ def _check_values(field: str, name: str, array: np.ndarray, variable: Variable, 
 def _problem(arrays: dict[str, np.ndarray], links: tuple[str, ...]) -> Problem:
     sd, sr, rd = (arrays[field] for field in links)
     rest = (arrays["source_budget"], arrays["relay_budget"], arrays.get("weights"))
+    limits = {field: arrays.get(field) for field in LIMITS}
     if "noise_power" not in arrays:
-        return adopted_problem(sd, sr, rd, *rest)
+        return adopted_problem(sd, sr, rd, *rest, **limits)
     noise = np.broadcast_to(arrays["noise_power"], rd.shape)
     if (dead := np.isnan(noise)).any():
         sd, sr, rd = sd * ~dead[..., None, :], sr * ~dead[..., None, :], rd * ~dead
@@ -170,6 +198,6 @@ def _problem(arrays: dict[str, np.ndarray], links: tuple[str, ...]) -> Problem:
     # `Problem` reports what overflows.
     with np.errstate(over="ignore"):
         if links == COEFFICIENTS:
-            return Problem.from_coefficients(sd, sr, rd, noise, *rest)
+            return Problem.from_coefficients(sd, sr, rd, noise, *rest, **limits)
         sd, sr = ((gain / noise[..., None, :]).astype(gain.dtype) for gain in (sd, sr))
-        return adopted_problem(sd, sr, (rd / noise).astype(rd.dtype), *rest)
+        return adopted_problem(sd, sr, (rd / noise).astype(rd.dtype), *rest, **limits)

@@ -17,14 +17,17 @@ from marc_jax.io.variables import MAX_GIB, Variable, check_unpacked_size
 from marc_jax.model.problem import Solution
 from marc_jax.model.validation import check_positive
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_MAT_ARRAY_BYTES = 2**31 - 1024
 
 _NOTES = {
     "format_version": FORMAT_VERSION,
     "units": (
-        "user_rates, sum_rate, objective, bounds and histories: bit/s/Hz. source_power, relay_power: linear, "
-        "in the unit of the budgets. Prices: bit/s/Hz per unit of budget. gap: a fraction."
+        "user_rates, sum_rate: bit/s/Hz. source_power, relay_power: linear, in the unit of the budgets. "
+        "objective and bounds: bit/s/Hz, but the unit of the budgets for the goal min-power, and bit/s/Hz "
+        "per unit of power for energy-efficiency. Histories: as the objective, or bit/s/Hz from a method "
+        "that ignores the goal. Prices: the objective's unit per unit of budget, or per bit/s/Hz for "
+        "demand_price and rate_price. gap: a fraction."
     ),
     "axis_order": "Realisations first; the last axis counts subcarriers, sources or iterations.",
     "owner_base": 0,
@@ -39,7 +42,15 @@ _WITH_LAST_AXIS = (
     "source_price",
     "history",
     "carrier_history",
+    "demand_price",
+    "rate_price",
 )
+_FLAGS = ("converged", "feasible", "proven_infeasible")
+#: The fields that version 1 lacks. Details may have these names, and the field then takes its other name.
+_OTHER_NAMES = {
+    name: f"marc_jax_{name}"
+    for name in ("feasible", "proven_infeasible", "lower_bound", "total_price", "demand_price", "rate_price")
+}
 _COUNTS = ("owner", "iterations", "carrier_iterations", "power_iterations", "price_steps")
 
 
@@ -63,14 +74,21 @@ def save_solution(
 ) -> None:
     """Write `solution` to a `.npz` or `.mat` file, whole or not at all.
 
-    `details` are further numbers, arrays or texts to store, such as `{"protocol": "af"}`.
+    `details` are further numbers, arrays or texts to store, such as `{"protocol": "af"}`. One that is called
+    `feasible`, `proven_infeasible`, `lower_bound`, `total_price`, `demand_price` or `rate_price` keeps that
+    name, and the field is stored as `marc_jax_feasible` and so on.
     """
     values = {name: getattr(solution, name) for name in _FIELDS}
     values |= _NOTES
     values["marc_jax_version"] = __version__
     values["batch_shape"] = np.array(np.shape(solution.sum_rate), np.int64)
     for name, value in (details or {}).items():
-        if name in values or not (name.isidentifier() and name.isascii() and name[0].isalpha()):
+        if name in _OTHER_NAMES:
+            # An empty array stands for None, so that the detail is never taken for the field.
+            field = values.pop(name)
+            values[_OTHER_NAMES[name]] = np.empty(0) if field is None else field
+        is_taken = name in values or name in _OTHER_NAMES.values()
+        if is_taken or not (name.isidentifier() and name.isascii() and name[0].isalpha()):
             raise ValueError(f"details cannot be stored under the name {name!r}")
         if np.asarray(value).dtype.hasobject:
             raise ValueError(f"details[{name!r}] must be a number, an array or a text")
@@ -90,23 +108,46 @@ def load_solution(path: str | os.PathLike[str], *, max_gib: float = MAX_GIB) -> 
     """The `Solution` in a result file, as NumPy arrays."""
     check_positive("max_gib", max_gib)
     with open_variables(path) as variables:
+        version = _format_version(variables, max_gib)
         required = [name for name, field in _FIELDS.items() if field.default is not None]
-        stored = [name for name in ("format_version", "batch_shape", *_FIELDS) if name in variables]
-        for name in stored:
-            if not variables[name].numeric and variables[name].kind != "bool":
-                raise ValueError(f"{name} must be an array of numbers, but is: {variables[name].describe()}")
-        check_unpacked_size(sum(variables[name].nbytes for name in stored), max_gib)
-        if (
-            "format_version" in stored
-            and (version := variables["format_version"].read().item()) != FORMAT_VERSION
-        ):
-            raise ValueError(
-                f"its format version is {version:g}, and this marc-jax reads only {FORMAT_VERSION}"
-            )
-        if missing := [name for name in ("format_version", "batch_shape", *required) if name not in stored]:
+        if missing := [
+            name for name in ("format_version", "batch_shape", *required) if name not in variables
+        ]:
             raise ValueError(f"this is not a marc-jax result file: it lacks {', '.join(missing)}")
+        stored = _stored_fields(variables, version)
+        _check_readable(variables, ["batch_shape", *stored.values()], max_gib)
         batch = tuple(int(size) for size in variables["batch_shape"].read().flat)
-        return Solution(**{name: _restored(name, variables[name], batch) for name in stored[2:]})
+        return Solution(**{field: _restored(field, variables[name], batch) for field, name in stored.items()})
+
+
+def _format_version(variables: Mapping[str, Variable], max_gib: float) -> int | None:
+    if "format_version" not in variables:
+        return None
+    _check_readable(variables, ["format_version"], max_gib)
+    version = variables["format_version"].read().item()
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"its format version is {version:g}, and this marc-jax reads versions 1 to {FORMAT_VERSION}"
+        )
+    return int(version)
+
+
+def _stored_fields(variables: Mapping[str, Variable], version: int | None) -> dict[str, str]:
+    """The variable that holds each field. Any other of a field's name is a detail."""
+    stored = {field: field for field in _FIELDS if field in variables}
+    for field, other_name in _OTHER_NAMES.items():
+        if version == 1 or other_name in variables:
+            stored.pop(field, None)
+        if version != 1 and other_name in variables and 0 not in variables[other_name].shape:
+            stored[field] = other_name
+    return stored
+
+
+def _check_readable(variables: Mapping[str, Variable], names: list[str], max_gib: float) -> None:
+    for name in names:
+        if not variables[name].numeric and variables[name].kind != "bool":
+            raise ValueError(f"{name} must be an array of numbers, but is: {variables[name].describe()}")
+    check_unpacked_size(sum(variables[name].nbytes for name in names), max_gib)
 
 
 def _restored(name: str, variable: Variable, batch: tuple[int, ...]) -> Any:
@@ -115,5 +156,5 @@ def _restored(name: str, variable: Variable, batch: tuple[int, ...]) -> Any:
     if name in _WITH_LAST_AXIS:
         batch = (*batch, -1 if array.size else array.shape[-1])
     return array.reshape(batch).astype(
-        bool if name == "converged" else np.int32 if name in _COUNTS else array.dtype
+        bool if name in _FLAGS else np.int32 if name in _COUNTS else array.dtype
     )

@@ -6,11 +6,12 @@ from typing import Any
 
 from marc_jax.io.variables import text_of
 
-_POWERS = ("source_budget", "relay_budget", "noise_power")
+_BUDGETS = ("source_budget", "relay_budget", "total_budget")
+_POWERS = (*_BUDGETS, "noise_power")
 _SOURCES, _RELAY = ("gain_sd", "gain_sr", "source_budget"), ("gain_rd", "relay_budget")
 _FLAGS = (
     dict.fromkeys(["gain_sd", "gain_sr", "gain_rd"], ("Are the gains in dB?", "--gains-in-db"))
-    | dict.fromkeys(_POWERS[:2], ("Are the budgets in dBm?", "--budgets-in-dbm"))
+    | dict.fromkeys(_BUDGETS, ("Are the budgets in dBm?", "--budgets-in-dbm"))
     | {"noise_power": ("Is it in dBm?", "--noise-in-dbm")}
 )
 
@@ -23,6 +24,10 @@ _DENSITY = re.compile(r"(/|per)[kmg]?(hz|hertz)|hz\^?-1", re.IGNORECASE)
 _LINEAR = re.compile(r"1|linear.*|ratio|dimensionless|unitless")
 _PREFIXES = {"kilo": "k", "milli": "m", "micro": "u", "µ": "u", "μ": "u", "nano": "n", "pico": "p"}
 _WATTS = re.compile(rf"({'|'.join(_PREFIXES)}|[kMmunpf]?)(?i:w|watts?)")
+# With spaces, brackets and signs of multiplication removed: bit/s/Hz, bps/Hz, bit s-1 Hz-1, bpcu, ...
+_BITS_A_USE = re.compile(
+    r"(in)?b(its?)?((/|per|p)?s(ec(ond)?)?(-1)?(/|per|p)?(hz|hertz)(-1)?|(/|per|p)(cu|channeluse|symbol))"
+)
 _PER = re.compile(r"(?:1?/|per)(.+)|(.+?)(?:\^|\*\*)?-1")
 
 
@@ -41,9 +46,13 @@ def decibel_advice(field: str) -> str:
     return " {} Then pass {}.".format(*_FLAGS[field]) if field in _FLAGS else ""
 
 
-def check_units(units: Mapping[str, str], names: Mapping[str, str], converted: Collection[str]) -> None:
+def check_units(
+    units: Mapping[str, str], names: Mapping[str, str], converted: Collection[str], adds_powers: bool
+) -> None:
     """`units` and `names` are by field. Flags say that the `converted` fields are in dB or dBm."""
-    power_units = {units.get(field, "") for field in _POWERS}
+    if "min_rate" in units:
+        _check_rate(names.get("min_rate", "min_rate"), units["min_rate"])
+    power_units = {units.get(field, "") for field in _POWERS if field in units or field != "total_budget"}
     if len(power_units) == 1 and not is_logarithmic(*power_units):
         # Where the budgets and the noise are all per hertz, that cancels.
         units = {
@@ -53,8 +62,17 @@ def check_units(units: Mapping[str, str], names: Mapping[str, str], converted: C
         _check_scale(field, names.get(field, field), stated, field in converted)
     # Gains that each say what they are per let the sources and the relay have different units.
     apart = "noise_power" not in units and all(_per_power_unit(units[f]) for f in (*_SOURCES[:2], _RELAY[0]))
-    for group in (_SOURCES, _RELAY) if apart else (units,):
+    for group in (_SOURCES, _RELAY) if apart and not adds_powers else (units,):
         _check_one_unit({field: units[field] for field in group}, names, converted)
+
+
+def _check_rate(name: str, stated: str) -> None:
+    spelt = re.sub(r"[\s()\[\]_.·*^]", "", stated.lower())
+    if spelt and not _BITS_A_USE.fullmatch(spelt) and not _LINEAR.fullmatch(spelt):
+        raise ValueError(
+            f"the units of {name} are {stated}, but min_rate is in bit/s/Hz. Store that: a rate in bit/s "
+            "divided by the bandwidth of all subcarriers together"
+        )
 
 
 def _check_one_unit(units: Mapping[str, str], names: Mapping[str, str], converted: Collection[str]) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 import scipy.io
 import xarray as xr
 
+from marc_jax.model.problem import LIMITS, limits_of
 from tests.support import FIELDS
 
 
@@ -20,12 +21,18 @@ def arrays(batch=(5,), sources=2, subcarriers=7):
     }
 
 
+def limits(batch=(5,), sources=2):
+    rng = np.random.default_rng(1)
+    return {"min_rate": rng.uniform(0, 0.3, (*batch, sources)), "total_budget": rng.uniform(1, 4, batch)}
+
+
 def labelled(values):
     """`values`, with one batch axis, as a dataset along draw, source and tone."""
     draw, source, tone = "draw", "source", "tone"
     dims = dict.fromkeys(["gain_sd", "gain_sr"], (draw, source, tone))
     dims |= dict.fromkeys(["gain_rd", "noise_power"], (draw, tone))
-    dims |= dict.fromkeys(["source_budget", "weights"], (draw, source)) | {"relay_budget": (draw,)}
+    dims |= dict.fromkeys(["source_budget", "weights", "min_rate"], (draw, source))
+    dims |= dict.fromkeys(["relay_budget", "total_budget"], (draw,))
     tones = np.arange(values["gain_sd"].shape[-1])
     return xr.Dataset({name: (dims[name], value) for name, value in values.items()}, {tone: tones})
 
@@ -34,6 +41,11 @@ def assert_holds(problem, expected, rtol=1e-13):
     assert problem.gain_sd.shape == np.shape(expected["gain_sd"])
     for field in FIELDS:
         np.testing.assert_allclose(getattr(problem, field), expected.get(field, 1), rtol=rtol, err_msg=field)
+    assert list(limits_of(problem)) == [field for field in LIMITS if field in expected]
+    for field, limit in limits_of(problem).items():
+        np.testing.assert_allclose(
+            limit, np.broadcast_to(expected[field], limit.shape), rtol=rtol, err_msg=field
+        )
 
 
 def write(folder, kind, values):

@@ -76,6 +76,16 @@ def test_deepmimo_recovers_each_paths_power():
         np.testing.assert_allclose(problem.gain_rd, np.full((2, 8), gain * 7))
 
 
+def test_both_adapters_take_limits():
+    limits = {"min_rate": [0.1, 0.2, 0.3], "total_budget": 4}
+    links = channel(3, 1, 1, 5), channel(3, 1, 1, 5), channel(1, 1, 1, 5)
+    for problem in (
+        from_sionna(channel(3, 1, 4, 1, 1, 5), **NODES, **POWERS, **limits),
+        from_deepmimo(*links, total_subcarriers=8, sources=[[0, 1, 2]], **POWERS, **limits),
+    ):
+        assert problem.min_rate.tolist() == [[0.1, 0.2, 0.3]] and problem.total_budget.tolist() == [4]
+
+
 def test_deepmimo_antennas_and_refusals():
     sd, sr = channel(3, 2, 4, 5), channel(3, 2, 4, 5, seed=1)
     options = POWERS | {"total_subcarriers": 5, "station_antenna": 3, "user_antenna": 1}

@@ -12,10 +12,13 @@ from marc_jax.io.results import check_result_path
 from tests.io.files import arrays, write
 
 SUFFIXES = [".npz", ".mat"]
+#: Details that a program of format 1 could store, under the names of fields that came later.
+NAMESAKES = {"feasible": "yes", "proven_infeasible": [1, 1, 1], "lower_bound": [7.0, 8.0, 9.0]}
+NAMESAKES |= {"total_price": 3, "demand_price": [1, 2], "rate_price": "none"}
 
 
 def example(batch=(3,), sources=2, subcarriers=4, dtype=np.float32):
-    """Every field, each with values of its own. The stored format-1 files hold the default."""
+    """Every field of format 1, each with values of its own. The stored format-1 files hold the default."""
     last = {"owner": subcarriers, "source_power": subcarriers, "relay_power": subcarriers}
     last |= {"user_rates": sources, "source_price": sources, "history": 5, "carrier_history": 1}
     counts = ["iterations", "carrier_iterations", "power_iterations", "price_steps"]
@@ -29,6 +32,18 @@ def example(batch=(3,), sources=2, subcarriers=4, dtype=np.float32):
     return Solution(**fields | {"converged": fields["iterations"] % 2 == 0})
 
 
+def with_newer_fields(solution):
+    flags = {"feasible": ~solution.converged, "proven_infeasible": solution.converged}
+    reals = {"lower_bound": solution.objective * np.nan, "total_price": solution.relay_price + 1}
+    reals |= {"demand_price": solution.user_rates + 1, "rate_price": solution.user_rates + 2}
+    return dataclasses.replace(solution, **flags, **reals)
+
+
+def stored_variables(path):
+    with path.open("rb") as file:
+        return dict(np.load(file)) if path.suffix == ".npz" else scipy.io.loadmat(file, squeeze_me=True)
+
+
 def assert_same(found, expected):
     for field in dataclasses.fields(Solution):
         np.testing.assert_array_equal(getattr(found, field.name), getattr(expected, field.name), strict=True)
@@ -37,7 +52,7 @@ def assert_same(found, expected):
 @pytest.mark.parametrize("suffix", SUFFIXES)
 @pytest.mark.parametrize("sizes", [((), 2, 4), ((3,), 2, 4), ((1,), 1, 1), ((2, 3), 1, 4)])
 def test_round_trip(tmp_path, suffix, sizes, dtype):
-    solution = dataclasses.replace(example(*sizes, dtype), gap=None)
+    solution = dataclasses.replace(with_newer_fields(example(*sizes, dtype)), gap=None)
     save_solution(tmp_path / f"result{suffix}", solution)
     assert_same(load_solution(tmp_path / f"result{suffix}"), solution)
     assert [path.name for path in tmp_path.iterdir()] == [f"result{suffix}"]
@@ -52,18 +67,33 @@ def test_stored_format_1_files_still_load(suffix):
 def test_a_result_explains_itself_to_other_readers(tmp_path, suffix):
     path = tmp_path / f"result{suffix}"
     save_solution(path, example(), {"protocol": "af"})
-    with path.open("rb") as file:
-        stored = dict(np.load(file)) if suffix == ".npz" else scipy.io.loadmat(file, squeeze_me=True)
-    assert (stored["format_version"], stored["owner_base"], stored["protocol"]) == (1, 0, "af")
+    stored = stored_variables(path)
+    assert (stored["format_version"], stored["owner_base"], stored["protocol"]) == (2, 0, "af")
     assert "bit/s/Hz" in str(stored["units"]) and "from 0" in str(stored["owner_numbering"])
     np.testing.assert_array_equal(stored["owner"], example().owner)
+
+
+@pytest.mark.parametrize("kind", ["npz", "v5"])
+def test_a_detail_in_a_format_1_file_is_not_taken_for_a_newer_field(tmp_path, kind):
+    old = stored_variables(Path(__file__).with_name("result_format_1.npz"))
+    assert_same(load_solution(write(tmp_path, kind, old | NAMESAKES | {"marc_jax_feasible": 1})), example())
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("solution", [example(), with_newer_fields(example())], ids=["absent", "present"])
+def test_a_detail_keeps_a_newer_fields_name_and_the_field_is_kept_too(tmp_path, suffix, solution):
+    path = tmp_path / f"result{suffix}"
+    save_solution(path, solution, NAMESAKES)
+    assert_same(load_solution(path), solution)
+    stored = stored_variables(path)
+    assert {name: np.asarray(stored[name]).tolist() for name in NAMESAKES} == NAMESAKES
 
 
 def test_other_files_are_not_results(tmp_path):
     with pytest.raises(ValueError, match="not a marc-jax result file"):
         load_solution(write(tmp_path, "npz", arrays()))
-    with pytest.raises(ValueError, match="format version is 2"):
-        load_solution(write(tmp_path, "npz", {"format_version": 2}))
+    with pytest.raises(ValueError, match="format version is 3"):
+        load_solution(write(tmp_path, "npz", {"format_version": 3}))
 
 
 def test_a_full_disk_leaves_the_old_result(tmp_path, monkeypatch):
@@ -93,6 +123,6 @@ def test_refusals(tmp_path):
         save_solution(write(tmp_path, "v7", arrays()), example())
     with pytest.raises(ValueError, match="2 GiB"):
         check_result_path(tmp_path / "large.mat", 2**31)
-    for details in ({"owner": 1}, {"two words": 1}, {"settings": {}}):
+    for details in ({"owner": 1}, {"two words": 1}, {"settings": {}}, {"marc_jax_feasible": 1}):
         with pytest.raises(ValueError, match="details"):
             save_solution(tmp_path / "result.npz", example(), details)
