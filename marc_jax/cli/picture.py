@@ -7,13 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from marc_jax.cli.goals import objective_unit
 from marc_jax.io.atomic import atomic_write, check_writable
+from marc_jax.model.goals import Goal, SumRate
+from marc_jax.model.limits import LEEWAY
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import get_protocol
 
 _FORMATS = (".png", ".pdf", ".svg")
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288", "#999933")
 _MAX_GAIN_CURVES = 4
+_MISSED_COLOUR = "#C00000"
+_SUM_RATE = SumRate()
 
 
 def check_picture_path(path: Path) -> None:
@@ -23,15 +28,17 @@ def check_picture_path(path: Path) -> None:
 
 
 def save_picture(
-    path: Path, problem: Problem, solution: Solution, protocol: str, method: str, index: int
+    path: Path, problem: Problem, solution: Solution, protocol: str, method: str, index: int, goal: Goal
 ) -> None:
-    figure = draw_allocation(problem, solution, protocol, method, index)
+    figure = draw_allocation(problem, solution, protocol, method, index, goal)
     with atomic_write(path) as temporary:
         figure.savefig(temporary, dpi=150, format=path.suffix[1:].lower())
 
 
-def draw_allocation(problem: Problem, solution: Solution, protocol: str, method: str, index: int) -> Any:
-    """Channels, powers and rates over the subcarriers, coloured by owner."""
+def draw_allocation(
+    problem: Problem, solution: Solution, protocol: str, method: str, index: int, goal: Goal = _SUM_RATE
+) -> Any:
+    """Channels, powers and rates over the subcarriers, coloured by owner; then rates against any demands."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
@@ -42,8 +49,13 @@ def draw_allocation(problem: Problem, solution: Solution, protocol: str, method:
     direct, to_relay = problem.gain_sd[owner, carriers], problem.gain_sr[owner, carriers]
     snr = get_protocol(protocol).snr(direct * p, to_relay * p, problem.gain_rd * q)
 
-    figure = Figure(figsize=(9, 8.5), layout="constrained")
-    gain_axes, *bar_axes = figure.subplots(4, sharex=True, height_ratios=(1.4, 1, 1, 1))
+    has_demands = problem.min_rate is not None
+    figure = Figure(figsize=(9, 10.5 if has_demands else 8.5), layout="constrained")
+    gain_axes, *others = figure.subplots(4 + has_demands, height_ratios=(1.4, *[1] * (3 + has_demands)))
+    bar_axes = others[:3]
+    for above, below in zip((gain_axes, *bar_axes), bar_axes, strict=False):
+        below.sharex(gain_axes)
+        above.tick_params(labelbottom=False)
     colours = _source_colours(problem.sources)
     _draw_gains(gain_axes, problem, owner, colours)
     heights = {
@@ -60,14 +72,39 @@ def draw_allocation(problem: Problem, solution: Solution, protocol: str, method:
     bar_axes[-1].legend(loc="lower right", bbox_to_anchor=(1, 0.97), frameon=False, borderpad=0)
     bar_axes[-1].set(xlabel="Subcarrier", xlim=(-0.6, problem.subcarriers - 0.4))
     bar_axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if has_demands:
+        _draw_demands(others[-1], np.asarray(problem.min_rate), np.asarray(solution.user_rates), colours)
     _draw_key(figure, solution, colours)
-    for axes in (gain_axes, *bar_axes):
+    for axes in (gain_axes, *others):
         axes.spines[["top", "right"]].set_visible(False)
-    figure.align_ylabels([gain_axes, *bar_axes])
-    figure.suptitle(
-        f"{protocol.upper()}, {method}, realisation {index}: sum rate {solution.sum_rate:#.4g} bit/s/Hz"
-    )
+    figure.align_ylabels([gain_axes, *others])
+    figure.suptitle(f"{protocol.upper()}, {method}, realisation {index}: {_outcome(solution, goal)}")
     return figure
+
+
+def _outcome(solution: Solution, goal: Goal) -> str:
+    text = f"sum rate {solution.sum_rate:#.4g} bit/s/Hz"
+    if goal != _SUM_RATE:
+        text += f"\n{goal.name}: objective {solution.objective:#.4g} {objective_unit(goal)}"
+    return text if solution.feasible is None or solution.feasible else f"infeasible, {text}"
+
+
+def _draw_demands(axes: Any, demands: np.ndarray, rates: np.ndarray, colours: np.ndarray) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    _draw_bars(axes, rates, colours)
+    is_met = rates >= (1 - LEEWAY[rates.dtype.name]) * demands
+    kinds = ("demand met", "black", is_met & (demands > 0)), ("demand missed", _MISSED_COLOUR, ~is_met)
+    for label, colour, chosen in kinds:
+        if (sources := np.flatnonzero(chosen)).size:
+            axes.hlines(demands[sources], sources - 0.48, sources + 0.48, colour, linewidth=2, label=label)
+    # A narrow miss leaves nothing to see between the bar and the line.
+    axes.plot(np.flatnonzero(~is_met), demands[~is_met], "x", color=_MISSED_COLOUR, clip_on=False)
+    if demands.any():
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, frameon=False, borderpad=0)
+    top = 1.08 * max(rates.max(), demands.max()) or 1
+    axes.set(xlabel="Source", ylabel="Rate (bit/s/Hz)", xlim=(-0.6, len(rates) - 0.4), ylim=(0, top))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
 def _source_colours(sources: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from marc_jax.channels import Scenario
 from marc_jax.channels.scenario import written_scenario
 from marc_jax.cli.values import flag, literal
-from marc_jax.model.problem import Problem, adopted_problem
+from marc_jax.model.problem import Problem, checked_problem, with_fields
 from marc_jax.model.validation import known_name
 
 _GAINS_A_PIECE = 2**24
@@ -40,11 +40,11 @@ def sample_to_host(scenario: Scenario, seed: int, count: int, precision: str) ->
     for start in range(0, count, size):
         # The last piece overlaps the one before, which saves compiling for a second size.
         start = min(start, count - size)
-        piece = jax.tree.leaves(scenario.sample(key, size, start=start, dtype=precision))
+        piece, structure = jax.tree.flatten(scenario.sample(key, size, start=start, dtype=precision))
         whole = whole or [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in piece]
         for array, leaf in zip(whole, piece, strict=True):
             array[start : start + size] = leaf
-    return adopted_problem(*whole)
+    return checked_problem(jax.tree.unflatten(structure, whole))
 
 
 def _check_memory(count: int, bytes_each: int) -> None:
@@ -66,7 +66,8 @@ def allow_precision(dtype: Any) -> None:
 def in_precision(problem: Problem, precision: str) -> Problem:
     """`problem` in that precision, unless a value would become infinite or a budget or whole link zero."""
     limits = np.finfo(precision)
-    arrays = {field.name: np.asarray(getattr(problem, field.name)) for field in dataclasses.fields(problem)}
+    fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
+    arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}
     for name, array in arrays.items():
         telling = array.max(-1) if name.startswith("gain") else array
         outside = (telling > limits.max) | ((telling > 0) & (telling < limits.tiny / limits.eps))
@@ -74,4 +75,4 @@ def in_precision(problem: Problem, precision: str) -> Problem:
             raise ValueError(
                 f"{name} holds {telling[outside][0]:g}, too extreme for {precision}; use float64"
             )
-    return adopted_problem(*(array.astype(precision, copy=False) for array in arrays.values()))
+    return with_fields(problem, **{name: x.astype(precision, copy=False) for name, x in arrays.items()})

@@ -1,10 +1,12 @@
 """`marc-jax solve`."""
 
 import dataclasses
+import functools
 import json
 import math
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,8 +14,10 @@ import jax
 import numpy as np
 from typer import Argument, Option
 
+from marc_jax.cli.goals import counts_power, feasibility_rows, goal_details, goal_from_flags, goal_rows
 from marc_jax.cli.picture import check_picture_path, save_picture
 from marc_jax.cli.problems import allow_precision, build_scenario, in_precision, sample_to_host
+from marc_jax.cli.proof import Proof, proof_by_dual, proof_in
 from marc_jax.cli.table import result_rows, speed_rows
 from marc_jax.cli.terminal import inform, print_rows
 from marc_jax.cli.values import assignments, count, literal, numbers, refuse_unused
@@ -21,12 +25,13 @@ from marc_jax.io import load_problem, save_solution
 from marc_jax.io.results import check_result_path
 from marc_jax.methods.carriers.random import CARRIER_STREAM, Random
 from marc_jax.methods.two_stage import TwoStage
-from marc_jax.model.problem import Problem, Solution
+from marc_jax.model.limits import check_demands
+from marc_jax.model.problem import Solution, limits_of
 from marc_jax.model.protocols import get_protocol
 from marc_jax.model.validation import check_count, known_name
 from marc_jax.runtime.devices import describe_devices, select_devices
 from marc_jax.runtime.progress import progress_bar
-from marc_jax.solve import Method, get_method, solve, upper_bound
+from marc_jax.solve import get_method, solve
 
 _REALISATIONS = 1000
 #: A solve shows its progress once it has run this long.
@@ -46,12 +51,19 @@ def solve_command(
     method: Annotated[
         str, _option("M", "dual, gradient, exhaustive, or random|greedy|hungarian + equal|separate|joint.")
     ] = "dual",
+    goal: Annotated[
+        str, _option("G", "sum-rate, max-min, proportional-fair, min-power or energy-efficiency.")
+    ] = "sum-rate",
+    circuit_power: Annotated[
+        float | None,
+        _option("X", "For energy-efficiency: the power drawn besides transmitting. Never in dBm."),
+    ] = None,
     option: Annotated[list[str] | None, _option("NAME=VALUE", "A method's option. Repeatable.")] = None,
     precision: Annotated[
         str | None, _option("TYPE", "float32 or float64. Default: the file's, or float32.")
     ] = None,
     device: Annotated[str, _option("NAME", "auto, cpu, gpu, or one device such as gpu:1.")] = "auto",
-    bound: Annotated[bool, Option(help="Also run dual, for another method's gap to the upper bound.")] = True,
+    bound: Annotated[bool, Option(help="Also run dual, for another method's gap to the bound.")] = True,
     repeat: Annotated[
         int, _option("COUNT", "Solve this many times more, to time it without compilation.")
     ] = 0,
@@ -65,6 +77,10 @@ def solve_command(
     ] = None,
     relay_budget: Annotated[float | None, _option("X", "The relay's total power.")] = None,
     weights: Annotated[str | None, _option("X,X...", "Each source's weight in the objective.")] = None,
+    min_rate: Annotated[
+        str | None, _option("X[,X...]", "The rate that every source demands, or each one's, in bit/s/Hz.")
+    ] = None,
+    total_budget: Annotated[float | None, _option("X", "The power of all nodes together.")] = None,
     sources: Annotated[int | None, _option("K", "Scenario: the number of sources. Default: 2.")] = None,
     subcarriers: Annotated[
         int | None, _option("N", "Scenario: the number of subcarriers. Default: 4.")
@@ -101,6 +117,9 @@ def solve_command(
     budgets_in_dbm: Annotated[bool, Option("--budgets-in-dbm", help="File: the budgets are in dBm.")] = False,
     noise_in_dbm: Annotated[bool, Option("--noise-in-dbm", help="File: the noise power is in dBm.")] = False,
     nan_as_dead: Annotated[bool, Option("--nan-as-dead", help="File: NaN marks a dead subcarrier.")] = False,
+    ignore_limits: Annotated[
+        bool, Option("--ignore-limits", help="File: do not read its min_rate and total_budget.")
+    ] = False,
     max_gib: Annotated[float | None, _option("X", "File: the most it may unpack to. Default: 4.")] = None,
 ) -> None:
     """Allocate subcarriers and power for a problem file or a sampled scenario."""
@@ -108,11 +127,14 @@ def solve_command(
     chosen = get_method(
         method, {name: literal(text) for name, text in assignments("--option", option).items()}
     )
+    chosen_goal = goal_from_flags(goal, circuit_power)
     precision = None if precision is None else known_name("precision", precision, ("float32", "float64"))
     budgets: dict[str, Any] = {
         "source_budget": None if source_budget is None else numbers("source_budget", source_budget),
         "relay_budget": relay_budget,
         "weights": None if weights is None else numbers("weights", weights),
+        "min_rate": None if min_rate is None else numbers("min_rate", min_rate),
+        "total_budget": total_budget,
     }
     scenario_flags = {
         "sources": sources,
@@ -129,6 +151,7 @@ def solve_command(
         "budgets_in_dbm": budgets_in_dbm,
         "noise_in_dbm": noise_in_dbm,
         "nan_as_dead": nan_as_dead,
+        "ignore_limits": ignore_limits,
         "max_gib": max_gib,
     }
     is_random = isinstance(chosen, TwoStage) and isinstance(chosen.carriers, Random)
@@ -163,10 +186,14 @@ def solve_command(
             details["scenario"] = json.dumps(dataclasses.asdict(scenario))
         else:
             given = {name: value for name, value in file_flags.items() if value is not None}
+            given["one_power_unit"] = counts_power(chosen_goal)
             problem = load_problem(file, names=assignments("--var", var), **budgets, **given)
             problem = problem if precision is None else in_precision(problem, precision)
             allow_precision(problem.gain_sd.dtype)
             origin = str(file)
+            if read := [name for name in limits_of(problem) if budgets[name] is None]:
+                inform(f"read {' and '.join(read)} from {file}")
+        check_demands(problem, chosen_goal)
         total = math.prod(problem.batch_shape)
         check_count("--plot-index", plot_index, least=0, most=total - 1)
         if out is not None:
@@ -177,31 +204,34 @@ def solve_command(
             key = jax.random.fold_in(key, np.uint32(CARRIER_STREAM))
         if device.strip().lower() == "auto" and devices[0].platform == "cpu":
             inform("no GPU found; running on the CPU")
-        solution, seconds = _timed_solves(1 + repeat, problem, protocol, chosen, key, history, devices)
-        # The bound of `joint` covers its own owners only.
-        global_bound = None if isinstance(chosen, TwoStage) else solution.upper_bound
-        if global_bound is None and bound:
+        run = functools.partial(
+            solve, problem, protocol, chosen, goal=chosen_goal, key=key, history=history, devices=devices
+        )
+        solution, seconds = _timed_solves(run, 1 + repeat, total)
+        # The proofs of `joint` cover its own owners only.
+        proof = None if isinstance(chosen, TwoStage) else proof_in(solution, chosen_goal)
+        if proof is None and bound:
             with progress_bar(0, total, _QUIET_SECONDS) as advance:
-                global_bound = upper_bound(problem, protocol, devices=devices, progress=advance)
+                proof = proof_by_dual(problem, protocol, chosen_goal, devices, advance)
 
     sizes = f"K = {problem.sources}, N = {problem.subcarriers}, {total:,} realisation{'s' * (total != 1)}"
     rows = [
         ("problem", f"{origin}: {sizes}, {problem.gain_sd.dtype}"),
         ("protocol", protocol),
         ("method", chosen.name),
-        *result_rows(problem, solution, global_bound),
+        *goal_rows(problem, chosen_goal, chosen),
+        *feasibility_rows(problem, solution, proof),
+        *result_rows(problem, solution, None if proof is None else proof.bound_on(solution), chosen_goal),
         ("device", describe_devices(devices)),
         *speed_rows(total, seconds),
     ]
     # Neither a full disk nor a closed pipe should cost the other output.
     try:
         if out is not None:
-            save_solution(
-                out, solution, details | ({} if global_bound is None else {"global_bound": global_bound})
-            )
+            save_solution(out, solution, details | goal_details(problem, chosen_goal) | _proof_details(proof))
             inform(f"wrote {out}")
         if plot is not None:
-            save_picture(plot, problem, solution, protocol, chosen.name, plot_index)
+            save_picture(plot, problem, solution, protocol, chosen.name, plot_index, chosen_goal)
             inform(f"wrote {plot}")
     finally:
         print_rows(rows)
@@ -217,16 +247,20 @@ def _check_targets(file: Path | None, out: Path | None, plot: Path | None) -> No
         check_picture_path(plot)
 
 
+def _proof_details(proof: Proof | None) -> dict[str, Any]:
+    if proof is None:
+        return {}
+    return {"global_bound": proof.bound, "global_proven_infeasible": proof.is_infeasible}
+
+
 def _timed_solves(
-    times: int, problem: Problem, protocol: str, method: Method, key: Any, history: bool, devices: list[Any]
+    run: Callable[..., Solution], times: int, realisations: int
 ) -> tuple[Solution, list[float]]:
     seconds = []
-    with progress_bar(0, times * math.prod(problem.batch_shape), _QUIET_SECONDS) as advance:
+    with progress_bar(0, times * realisations, _QUIET_SECONDS) as advance:
         for _ in range(times):
             started = time.perf_counter()
-            solution = solve(
-                problem, protocol, method, key=key, history=history, devices=devices, progress=advance
-            )
+            solution = run(progress=advance)
             jax.block_until_ready(solution)
             seconds.append(time.perf_counter() - started)
     return solution, seconds

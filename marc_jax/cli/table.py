@@ -6,41 +6,75 @@ from typing import Any
 
 import numpy as np
 
+from marc_jax.cli.goals import RATE_UNIT, counts_power, objective_unit
+from marc_jax.cli.terminal import Row
+from marc_jax.model.goals import Goal, SumRate
 from marc_jax.model.problem import Problem, Solution
 
 _MAX_SOURCE_ROWS = 16
+_SUM_RATE = SumRate()
 
-Row = tuple[str, str]
+
+def result_rows(problem: Problem, solution: Solution, bound: Any, goal: Goal = _SUM_RATE) -> list[Row]:
+    """Means over the feasible realisations. If there are none, the rates that were reached, and no score."""
+    feasible = np.broadcast_to(True if solution.feasible is None else solution.feasible, problem.batch_shape)
+    rows = (
+        [("means cover", _coverage(feasible))] if problem.min_rate is not None or not feasible.all() else []
+    )
+    covered = feasible if feasible.any() else ~feasible
+    rows += _rate_rows(*(np.asarray(x)[covered] for x in (solution.sum_rate, solution.user_rates)))
+    if not goal.minimises and (counts_power(goal) or problem.total_budget is not None):
+        power = sum(np.asarray(x).sum(-1, np.float64) for x in (solution.source_power, solution.relay_power))
+        rows.append(("total power", _interval(np.asarray(power)[covered], "in the budgets' unit")))
+    if feasible.any():
+        objective = np.asarray(solution.objective)[feasible]
+        rows += _score_rows(problem, goal, objective, None if bound is None else np.asarray(bound)[feasible])
+    return rows + _effort_rows(solution, "" if feasible.all() else ", over all realisations")
 
 
-def result_rows(problem: Problem, solution: Solution, bound: Any) -> list[Row]:
-    rows = [("sum rate", _mean_rate(solution.sum_rate))]
-    user_rates = np.asarray(solution.user_rates, np.float64).reshape(-1, problem.sources)
-    if problem.sources <= _MAX_SOURCE_ROWS:
-        rows += [(f"source {k}", _mean_rate(rates, brief=True)) for k, rates in enumerate(user_rates.T)]
-    else:
-        for start in range(0, problem.sources, 8):
-            means = user_rates[:, start : start + 8].mean(0)
-            rows.append(
-                (f"sources {start}-{start + len(means) - 1}", " ".join(f"{x:<#10.4g}" for x in means))
-            )
-    weighted = (np.asarray(problem.weights) != 1).any()
-    if weighted:
-        rows.append(("weighted rate", _mean_rate(solution.objective, brief=True)))
-    if bound is not None:
-        gap = _gap(solution.objective, bound)
-        rows += [
-            ("upper bound", f"{_mean(bound):#.6g} bit/s/Hz{', on the weighted rate' if weighted else ''}"),
-            ("gap to bound", f"mean {100 * gap.mean():.3g}%, worst {100 * gap.max():.3g}%"),
-        ]
+def _coverage(feasible: np.ndarray) -> str:
+    if feasible.all():
+        return "all realisations"
+    if not feasible.any():
+        return "the infeasible realisations, as none is feasible"
+    return f"only the feasible realisations, {feasible.sum():,} of {feasible.size:,}"
+
+
+def _rate_rows(sum_rate: np.ndarray, user_rates: np.ndarray) -> list[Row]:
+    rows = [("sum rate", _interval(sum_rate) + " (mean, 95% confidence interval)" * (sum_rate.size > 1))]
+    sources = user_rates.shape[-1]
+    if sources <= _MAX_SOURCE_ROWS:
+        return rows + [(f"source {k}", _interval(rates)) for k, rates in enumerate(user_rates.T)]
+    for start in range(0, sources, 8):
+        means = user_rates[:, start : start + 8].mean(0, np.float64)
+        rows.append((f"sources {start}-{start + len(means) - 1}", " ".join(f"{x:<#10.4g}" for x in means)))
+    return rows
+
+
+def _score_rows(problem: Problem, goal: Goal, objective: np.ndarray, bound: np.ndarray | None) -> list[Row]:
+    unit, rows, subject = objective_unit(goal), [], ""
+    if goal != _SUM_RATE:
+        rows, subject = [("objective", _interval(objective, unit))], ", on the objective"
+    elif (np.asarray(problem.weights) != 1).any():
+        rows, subject = [("weighted rate", _interval(objective))], ", on the weighted rate"
+    if bound is None:
+        return rows
+    gap = _gap(bound, objective) if goal.minimises else _gap(objective, bound)
+    return [
+        *rows,
+        ("lower bound" if goal.minimises else "upper bound", f"{_mean(bound):#.6g} {unit}{subject}"),
+        ("gap to bound", f"mean {100 * gap.mean():.3g}%, worst {100 * gap.max():.3g}%"),
+    ]
+
+
+def _effort_rows(solution: Solution, coverage: str) -> list[Row]:
     iterations = f"mean {_mean(solution.iterations):.1f}, most {np.asarray(solution.iterations).max()}"
     if solution.carrier_iterations is not None:
         carriers, power = _mean(solution.carrier_iterations), _mean(solution.power_iterations)
         iterations += f" (carriers {carriers:.1f}, power {power:.1f})"
     converged = np.asarray(solution.converged)
     return [
-        *rows,
-        ("iterations", iterations),
+        ("iterations", iterations + coverage),
         ("unconverged", f"{(~converged).sum():,} of {converged.size:,}"),
     ]
 
@@ -65,18 +99,17 @@ def _mean(values: Any) -> float:
     return float(np.asarray(values).mean(dtype=np.float64))
 
 
-def _gap(objective: Any, bound: Any) -> np.ndarray:
-    objective, bound = (np.asarray(x, np.float64).ravel() for x in (objective, bound))
-    return np.divide(bound - objective, bound, out=np.zeros_like(bound), where=bound != 0)
+def _gap(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    low, high = low.astype(np.float64), high.astype(np.float64)
+    return np.divide(high - low, high, out=np.zeros_like(high), where=high != 0)
 
 
-def _mean_rate(rates: Any, brief: bool = False) -> str:
-    values = np.asarray(rates, np.float64).ravel()
+def _interval(samples: np.ndarray, unit: str = RATE_UNIT) -> str:
+    values = samples.astype(np.float64)
     if values.size == 1:
-        return f"{values[0]:#.6g} bit/s/Hz"
+        return f"{values[0]:#.6g} {unit}"
     half_width = student_quantile(values.size - 1) * values.std(ddof=1) / math.sqrt(values.size)
-    text = f"{values.mean():#.6g} +/- {half_width:#.2g} bit/s/Hz"
-    return text if brief else f"{text} (mean, 95% confidence interval)"
+    return f"{values.mean():#.6g} +/- {half_width:#.2g} {unit}"
 
 
 def student_quantile(degrees: int) -> float:

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import os
-import shlex
 import subprocess
 import sys
 
@@ -14,7 +13,7 @@ import pytest
 import scipy.stats
 
 import marc_jax as mj
-from marc_jax.cli import main, problems
+from marc_jax.cli import problems
 from marc_jax.cli import solve as command
 from marc_jax.cli.picture import draw_allocation
 from marc_jax.cli.table import result_rows, student_quantile
@@ -24,23 +23,6 @@ from tests.support import check_solution
 
 CHEAP = "--protocol direct --method greedy+equal --no-bound"
 VALUES = arrays((8,), 2, 4)
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Runs `marc-jax solve` in a folder with problem.npz, and gives its table and its standard error."""
-    monkeypatch.chdir(tmp_path)
-    write(tmp_path, "npz", VALUES)
-
-    def invoke(arguments, status=0):
-        with pytest.raises(SystemExit) as stopped:
-            main(["solve", *shlex.split(arguments)])
-        out, err = capsys.readouterr()
-        assert stopped.value.code == status, err
-        rows = (line.partition("  ") for line in out.splitlines())
-        return {label: value.strip() for label, _, value in rows}, err
-
-    return invoke
 
 
 def assert_solves(path, problem, method="greedy+equal", **options):
@@ -61,7 +43,8 @@ def test_a_file_gives_the_python_calls_answer_and_a_true_table(run):
         assert float(half_width) == pytest.approx((high - low) / 2, rel=0.05)
     assert table["problem"] == "problem.npz: K = 2, N = 4, 8 realisations, float64"
     assert table["iterations"].startswith(f"mean {solution.iterations.mean():.1f}")
-    assert table["unconverged"] == "0 of 8" and "upper bound" not in table
+    assert table["unconverged"] == "0 of 8"
+    assert not table.keys() & {"upper bound", "goal", "infeasible", "means cover"}
     assert "compilation excluded" in table["speed"] and "compilation included" in table["first call"]
 
 
@@ -196,6 +179,20 @@ def test_student_quantile(degrees):
         ("--weights 1,x", "--weights takes a number"),
         ("--set snr=3", "Did you mean 'snr_db'?"),
         ("--set sources=3 --sources 2", "sources is given twice"),
+        ("--goal maxmin", "Did you mean 'max-min'?"),
+        ("--goal min-power", "needs a positive min_rate"),
+        ("problem.npz --goal min-power --min-rate 0,0", "needs a positive min_rate"),
+        ("--goal energy-efficiency", "needs --circuit-power"),
+        ("--goal energy-efficiency --circuit-power 0", "--circuit-power must be a positive number"),
+        ("--goal energy-efficiency --circuit-power nan", "--circuit-power must be a positive number"),
+        ("--circuit-power 1", "--circuit-power does not apply"),
+        ("--min-rate -1", "min_rate is negative"),
+        ("--min-rate 1 --set min_rate=2", "min_rate is given twice"),
+        ("--ignore-limits", "--ignore-limits does not apply"),
+        ("problem.npz --min-rate 1,nan", "min_rate[1] is NaN"),
+        ("problem.npz --min-rate 1,2,3", "min_rate is 3 where"),
+        ("problem.npz --total-budget -1", "total_budget is negative"),
+        ("problem.npz --precision float32 --min-rate 1e-60", "min_rate holds 1e-60, too extreme"),
         ("--gains-in-db", "--gains-in-db does not apply"),
         ("--noise-power 0", "--noise-power does not apply"),
         ("--history", "--history does not apply"),

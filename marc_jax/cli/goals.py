@@ -1,0 +1,91 @@
+"""The goal and the limits on the command line: reading the flags, and saying what became of the demands."""
+
+from typing import Any
+
+import numpy as np
+
+from marc_jax.cli.proof import Proof
+from marc_jax.cli.terminal import Row
+from marc_jax.cli.values import refuse_unused
+from marc_jax.methods.two_stage import TwoStage
+from marc_jax.model.goals import GOALS, EnergyEfficiency, Goal, SumRate, get_goal
+from marc_jax.model.problem import Problem, Solution, limits_of
+from marc_jax.model.validation import check_positive, known_name
+from marc_jax.solve import Method
+
+RATE_UNIT = "bit/s/Hz"
+
+
+def goal_from_flags(name: str, circuit_power: float | None) -> Goal:
+    name = known_name("goal", name, GOALS)
+    if name != EnergyEfficiency.name:
+        refuse_unused(
+            {"circuit_power": circuit_power}, f"it is for --goal {EnergyEfficiency.name}, not {name}"
+        )
+    elif circuit_power is None:
+        raise ValueError(f"--goal {name} needs --circuit-power, what the network draws besides transmitting")
+    else:
+        check_positive("--circuit-power", circuit_power)
+    return get_goal(name, circuit_power)
+
+
+def counts_power(goal: Goal) -> bool:
+    """Whether the objective depends on the power of all nodes together."""
+    return bool(goal.formula().per_power)
+
+
+def objective_unit(goal: Goal) -> str:
+    if goal.minimises:
+        return "in the budgets' unit"
+    return f"{RATE_UNIT} per unit of power" if counts_power(goal) else RATE_UNIT
+
+
+def goal_details(problem: Problem, goal: Goal) -> dict[str, Any]:
+    """What a result file needs to say what was asked for."""
+    return {"goal": goal.name, **vars(goal), **limits_of(problem)}
+
+
+def goal_rows(problem: Problem, goal: Goal, method: Method) -> list[Row]:
+    """Nothing for the sum rate without limits."""
+    if goal == SumRate() and not limits_of(problem):
+        return []
+    text = ", ".join([goal.name, *(f"{name.replace('_', ' ')} {x:g}" for name, x in vars(goal).items())])
+    if (method.power if isinstance(method, TwoStage) else method).for_goals() is None:
+        text += f" ({method.name} is scored by the goal and any demands, but does not pursue them)"
+    rows = [("goal", text)]
+    if problem.min_rate is not None:
+        rows.append(("min rate", f"{_extent(problem.min_rate)} {RATE_UNIT}"))
+    if problem.total_budget is not None:
+        rows.append(("total budget", _extent(problem.total_budget)))
+    return rows
+
+
+def feasibility_rows(problem: Problem, solution: Solution, proof: Proof | None) -> list[Row]:
+    missed = ~np.asarray(solution.feasible)
+    if problem.min_rate is None and not missed.any():
+        return []
+    rows = [("infeasible", f"{missed.sum():,} of {missed.size:,}")]
+    if problem.min_rate is None or not missed.any():
+        return rows
+    demands, rates = (np.asarray(x, np.float64)[missed] for x in (problem.min_rate, solution.user_rates))
+    lack = 100 * np.divide(demands - rates, demands, out=np.zeros_like(rates), where=demands > 0).max(-1)
+    return [
+        *rows,
+        ("proven infeasible", _proven(missed, solution, proof)),
+        ("shortfall", f"mean {lack.mean():.3g}%, worst {lack.max():.3g}% of a demand, where infeasible"),
+    ]
+
+
+def _proven(missed: np.ndarray, solution: Solution, proof: Proof | None) -> str:
+    if proof is not None:
+        text = f"{(missed & proof.is_infeasible).sum():,} of those {missed.sum():,}"
+        met = (missed & proof.is_feasible).sum()
+        return f"{text}; dual meets the demands in {met:,}" if met else text
+    if by_owners := np.count_nonzero(np.asarray(solution.proven_infeasible)):
+        return f"{by_owners:,} of those {missed.sum():,}, but only with this method's owners"
+    return "not known with --no-bound"
+
+
+def _extent(values: Any) -> str:
+    least, most = np.asarray(values).min(), np.asarray(values).max()
+    return f"{least:g}" if least == most else f"{least:g} to {most:g}"
