@@ -1,4 +1,4 @@
-"""Differentiable maps from any real numbers, such as a network's outputs, to a feasible allocation."""
+"""Differentiable maps from any real numbers, such as a network's outputs, to an allocation within budget."""
 
 from typing import Any, NamedTuple
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from marc_jax.learning.spending import share_total
 from marc_jax.model.problem import Problem, aligned_with, checked_problem
 from marc_jax.model.validation import (
     broadcast,
@@ -28,6 +29,8 @@ class SoftAllocation(NamedTuple):
         share: each source's part of each subcarrier; sums to 1 over the sources.
         source_power: each source's power on each subcarrier; sums to its budget, whatever its shares.
         relay_power: the relay's power on each subcarrier; sums to its budget.
+
+    Where a `total_budget` is less than the nodes' budgets together, the powers sum to that instead.
     """
 
     share: Float[Array, "*batch K N"]
@@ -41,10 +44,13 @@ def softmax_allocation(
     """Shares by a softmax over the sources, and each budget split by a softmax over the subcarriers.
 
     The scores are `[..., K, N]`, `[..., K, N]` and `[..., N]`. A score of -inf gets exactly 0.
+
+    A `total_budget` is divided among the nodes in proportion to budget · Σ exp(score), with none above its
+    own budget. `min_rate` is not enforced.
     """
     problem = checked_problem(problem)
     share, source, relay = _checked_scores(problem, share_scores, source_scores, relay_scores)
-    source_budget, relay_budget = _budgets_like(problem, share)
+    source_budget, relay_budget = _spendable(problem, source, relay)
     return SoftAllocation(
         jax.nn.softmax(share, axis=-2),
         jax.nn.softmax(source) * source_budget,
@@ -59,10 +65,13 @@ def projected_allocation(
 
     Power scores count in units of the node's budget / N, so that a network need not know the unit of power
     or N. Unlike a softmax this reaches exact zeros, through which no gradient passes.
+
+    A `total_budget` is first divided as in `softmax_allocation`, and each node's part stands for its budget.
+    `min_rate` is not enforced.
     """
     problem = checked_problem(problem)
     share, source, relay = _checked_scores(problem, share_scores, source_scores, relay_scores)
-    count, (source_budget, relay_budget) = problem.subcarriers, _budgets_like(problem, share)
+    count, (source_budget, relay_budget) = problem.subcarriers, _spendable(problem, source, relay)
     return SoftAllocation(
         project_simplex(share, axis=-2),
         project_simplex(source, count) * (source_budget / count),
@@ -77,10 +86,15 @@ def checked_allocation(problem: Problem, share: Any, source_power: Any, relay_po
     return SoftAllocation(*_shaped_like_gains(problem, given))
 
 
-def _budgets_like(problem: Problem, scores: Array) -> list[Array]:
-    return [
-        budget[..., None].astype(scores.dtype) for budget in (problem.source_budget, problem.relay_budget)
-    ]
+def _spendable(problem: Problem, source_scores: Array, relay_scores: Array) -> tuple[Array, Array]:
+    """What the sources and the relay spend, `[..., K, 1]` and `[..., 1]`, in the scores' precision."""
+    dtype = source_scores.dtype
+    source, relay = problem.source_budget.astype(dtype), problem.relay_budget[..., None].astype(dtype)
+    if problem.total_budget is None:
+        return source[..., None], relay
+    levels = jax.nn.logsumexp(jnp.concatenate([source_scores, relay_scores[..., None, :]], -2), -1)
+    spent = share_total(problem.total_budget.astype(dtype), jnp.concatenate([source, relay], -1), levels)
+    return spent[..., :-1, None], spent[..., -1:]
 
 
 def _checked_scores(problem: Problem, *scores: Any) -> list[Array]:

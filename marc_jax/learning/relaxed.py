@@ -37,7 +37,8 @@ def relaxed_rate(
 ) -> Float[Array, "*batch"]:
     """The weighted sum of `relaxed_user_rates`.
 
-    Without smoothing, its maximum over feasible allocations is `optimal_rate`: sharing gains nothing.
+    Without smoothing, its maximum within the budgets is `optimal_rate` with no `min_rate`: sharing gains
+    nothing.
     """
     rates = relaxed_user_rates(problem, protocol, share, source_power, relay_power, smoothing=smoothing)
     return (rates * problem.weights.astype(rates.dtype)).sum(-1)

@@ -9,20 +9,23 @@ from jax import Array
 
 from marc_jax.learning.feasible import SoftAllocation, checked_allocation
 from marc_jax.learning.relaxed import contributions
+from marc_jax.model.limits import meets_limits
 from marc_jax.model.problem import Problem, Solution, checked_problem
 from marc_jax.model.protocols import Protocol, get_protocol
 from marc_jax.model.rates import allocation_rates, owned, ownership
+from marc_jax.numerics.promotion import mixing_ranks
 
 
 def round_allocation(
     problem: Problem, protocol: str, share: Any, source_power: Any, relay_power: Any
 ) -> Solution:
-    """A feasible `Solution` from the arguments of `relaxed_rate`, without any solver.
+    """A `Solution` within the budgets from the arguments of `relaxed_rate`, without any solver.
 
     Each subcarrier goes to the source that adds most to the relaxed rate there, and on a tie to the larger
     share. A source's power on subcarriers that it lost goes to those it kept, in proportion to their powers.
-    A node that is over its budget is scaled down to it. `iterations` is 0. `converged` is false, and the
-    rates NaN, only where traced inputs were negative or not finite.
+    A node that is over its budget is scaled down to it, and then all nodes by one factor to a `total_budget`.
+    `min_rate` is not enforced: `feasible` says whether it is met. `iterations` is 0. `converged` is false,
+    and the rates NaN, only where traced inputs were negative or not finite.
     """
     problem = checked_problem(problem)
     return _round(
@@ -43,13 +46,41 @@ def _round(problem: Problem, protocol: Protocol, allocation: SoftAllocation) -> 
         if protocol.uses_relay
         else jnp.zeros_like(q)
     )
+    if problem.total_budget is not None:
+        p, q = _within(problem.total_budget, p, q)
     rates = allocation_rates(problem, protocol, owner, p, q)
     p, q, rates = (jnp.where(valid[..., None], leaf, jnp.nan) for leaf in (p, q, rates))
     objective = (problem.weights * rates).sum(-1)
     converged = valid & jnp.isfinite(objective)
     return Solution(
-        owner, p, q, rates, rates.sum(-1), objective, converged, jnp.zeros(valid.shape, jnp.int32)
+        owner,
+        p,
+        q,
+        rates,
+        rates.sum(-1),
+        objective,
+        converged,
+        jnp.zeros(valid.shape, jnp.int32),
+        feasible=_each_meets_limits(problem, owner, p, q, rates),
+        proven_infeasible=jnp.zeros(valid.shape, bool),
     )
+
+
+def _within(total: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    spent = (p + q).sum(-1)
+    is_over = spent > total
+    # As in `_rescaled`, the divisor is brought near 1 first.
+    scale = 1 / jnp.where(is_over, jax.lax.stop_gradient(spent), 1)
+    factor = jnp.where(is_over, total * scale / jnp.where(is_over, spent * scale, 1), 1)[..., None]
+    return p * factor, q * factor
+
+
+@mixing_ranks()
+def _each_meets_limits(problem: Problem, *allocation: Array) -> Array:
+    batched: Any = meets_limits
+    for _ in problem.batch_shape:
+        batched = jax.vmap(batched)
+    return batched(*jax.lax.stop_gradient((problem, *allocation)))
 
 
 def _rescaled(power: Array, kept: Array, budget: Array) -> Array:

@@ -30,7 +30,7 @@ def test_feasible_with_the_largest_contributor_and_no_power_lost(protocol, dtype
     problem, (share, p, q) = random_case(dtype)
     solution = jax.tree.map(np.asarray, round_under_jit(problem, protocol, share, p, q))
     support.check_solution(problem, protocol, solution)
-    assert solution.converged.all() and not solution.iterations.any()
+    assert solution.converged.all() and solution.feasible.all() and not solution.iterations.any()
     worth = problem.weights[..., None] * plain_contributions(problem, protocol, share, p.astype(float), q)
     chosen = np.take_along_axis(worth, solution.owner[:, None], 1)[:, 0]
     np.testing.assert_allclose(chosen, worth.max(1), rtol=1e-5, atol=1e-37)
@@ -71,6 +71,7 @@ def test_bad_realisations_are_flagged_under_jit_and_harm_no_other():
     share[0, 1, 2], p[1, 0, 0], q[2, 3], problem.gain_sr[3, 2, 1] = np.nan, -1e-3, np.inf, np.nan
     spoilt = round_under_jit(problem, "af", share, p, q)
     assert not spoilt.converged[:4].any() and np.isnan(spoilt.objective[:4]).all()
+    assert not np.asarray(spoilt.feasible)[:4].any()
     for before, after in zip(jax.tree.leaves(clean), jax.tree.leaves(spoilt), strict=True):
         np.testing.assert_array_equal(np.asarray(before)[4:], np.asarray(after)[4:])
 
