@@ -56,6 +56,19 @@ def test_any_field_or_all_of_them_may_be_transposed(order):
         check_read(FIELDS | {name: transposed[name]})
 
 
+def test_limits_are_aligned_by_name_and_label():
+    limits = {"min_rate": WEIGHTS.T[::-1], "total_budget": RELAY_BUDGET[::-1]}
+    from_coefficients = mj.Problem.from_coefficients(SD.T, SR, RD, 1, BUDGET, 1, **limits)
+    for problem in mj.Problem(**FIELDS, **limits), from_coefficients:
+        np.testing.assert_array_equal(problem.min_rate, PLAIN["weights"])
+        np.testing.assert_array_equal(problem.total_budget, PLAIN["relay_budget"])
+    by_draw = mj.Problem(**FIELDS, min_rate=RELAY_BUDGET).min_rate
+    np.testing.assert_array_equal(by_draw.T, [PLAIN["relay_budget"]] * 3)
+    for name, wrong, dim in ("min_rate", RD[0], "tone"), ("total_budget", BUDGET[0], "source"):
+        with pytest.raises(ValueError, match=f"{name} cannot vary along '{dim}'"):
+            mj.Problem(**FIELDS, **{name: wrong})
+
+
 def test_unusual_names_follow_gain_sd_and_are_refused_where_it_does_not_tell():
     fields = each_field(lambda field: renamed(field, "n", "m", "k"))
     check_read(fields | {"gain_sr": fields["gain_sr"].T, "weights": fields["weights"].T})

@@ -1,3 +1,5 @@
+import dataclasses
+import pickle
 import tracemalloc
 
 import jax
@@ -7,7 +9,7 @@ import pytest
 import xarray as xr
 
 import marc_jax as mj
-from marc_jax.model.problem import checked_problem
+from marc_jax.model.problem import checked_problem, limits_of, with_fields
 from marc_jax.model.rates import checked_power
 from marc_jax.model.validation import checked_owner
 
@@ -44,6 +46,13 @@ def with_entry(value):
         ("relay_budget", np.ones(2), r"has shape \(2,\)"),
         ("relay_budget", None, "must hold numbers"),
         ("weights", [1, -1], "negative"),
+        ("min_rate", [1, -1], r"\[1\] is negative \(-1\)\.$"),
+        ("min_rate", np.nan, "is NaN"),
+        ("min_rate", np.ones(5), r"expected a scalar or \[..., K\]"),
+        ("min_rate", "1 Mbit/s", "must hold numbers"),
+        ("total_budget", -3, "negative.*dB"),
+        ("total_budget", np.inf, "is infinite"),
+        ("total_budget", np.ones(2), r"has shape \(2,\)"),
     ],
 )
 def test_bad_fields_are_named(name, value, cause):
@@ -73,6 +82,56 @@ def test_coefficients_in_physical_units():
         mj.Problem.from_coefficients(h, h, h[0], 0, 1, 1)
 
 
+each_choice_of_limits = pytest.mark.parametrize(
+    "limits",
+    [{}, {"min_rate": [1, 2]}, {"total_budget": 3}, {"min_rate": 1, "total_budget": np.arange(5)}],
+    ids=lambda limits: "+".join(limits) or "none",
+)
+
+
+def check_limits(problem, limits):
+    paths, leaves = zip(*jax.tree.flatten_with_path(problem)[0], strict=True)
+    assert [path[0].name for path in paths[6:]] == list(limits_of(problem)) == list(limits)
+    for leaf, (name, value) in zip(leaves[6:], limits.items(), strict=True):
+        shape = (5, 2) if name == "min_rate" else (5,)
+        expected = np.broadcast_to(np.asarray(value, problem.gain_sd.dtype), shape)
+        np.testing.assert_array_equal(leaf, expected, strict=True)
+
+
+@each_choice_of_limits
+def test_limits_are_broadcast_leaves_only_where_given_and_survive_every_copy(limits):
+    problem, h = mj.Problem(**GOOD, **limits), np.ones((5, 2, 4), np.complex64)
+    for copy in (
+        problem,
+        mj.Problem.from_coefficients(h, h, h[:, 0], 4, 1, 1, **limits),
+        checked_problem(problem),
+        jax.tree.map(np.copy, problem),
+        pickle.loads(pickle.dumps(problem)),
+        dataclasses.replace(problem, weights=2),
+        with_fields(problem, weights=2 * problem.weights),
+    ):
+        check_limits(copy, limits)
+        assert jax.tree.structure(copy) == jax.tree.structure(problem)
+
+
+def test_a_limit_can_be_added_and_removed():
+    problem = dataclasses.replace(mj.Problem(**GOOD), min_rate=1, total_budget=2)
+    check_limits(problem, {"min_rate": 1, "total_budget": 2})
+    check_limits(dataclasses.replace(problem, min_rate=None), {"total_budget": 2})
+    check_limits(with_fields(problem, total_budget=None), {"min_rate": 1})
+    with pytest.raises(ValueError, match="min_rate.*is negative"):
+        checked_problem(with_fields(problem, min_rate=-problem.min_rate))
+
+
+def test_vmap_maps_a_limit_or_holds_it():
+    limits = {"min_rate": [1, 2], "total_budget": np.arange(5)}
+    problem = mj.Problem(**GOOD, **limits)
+    check_limits(jax.vmap(dataclasses.replace)(problem), limits)
+    held = with_fields(problem, min_rate=problem.min_rate[0])
+    axes = jax.tree.map(lambda leaf: None if leaf is held.min_rate else 0, held)
+    check_limits(jax.vmap(dataclasses.replace, (axes,))(held), limits)
+
+
 def test_a_budget_that_would_vanish_is_refused():
     gains = np.ones((1, 2), np.float32)
     with pytest.raises(ValueError, match="relay_budget holds 1e-50, which is 0"):
@@ -93,7 +152,11 @@ def test_no_field_changes_with_the_callers_buffer(lend, tmp_path):
     buffer[:] = 1
     links = [lend(view) for view in (buffer, buffer, buffer[:, 0])]
     others = lend(buffer[0, :, 0]), buffer[0, 0, 0, ...], lend(buffer[..., 0])
-    problems = mj.Problem(*links, *others), mj.Problem.from_coefficients(*links, 1, *others)
+    limits = {"min_rate": others[2], "total_budget": lend(buffer[:, 0, 0])}
+    problems = (
+        mj.Problem(*links, *others, **limits),
+        mj.Problem.from_coefficients(*links, 1, *others, **limits),
+    )
     buffer[:] = 7
     assert all((leaf == 1).all() for leaf in jax.tree.leaves(problems))
 

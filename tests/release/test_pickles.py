@@ -44,6 +44,15 @@ def test_every_public_class_is_pickled(release):
 
 
 @each_release
+def test_an_unpickled_problem_is_one_without_limits_and_can_take_them(release):
+    objects = stored_objects(release)
+    problem, solution = (pickle.loads(objects[name][0]) for name in ("problem", "dual solution"))
+    assert problem.min_rate is problem.total_budget is solution.lower_bound is None
+    assert jax.tree.structure(problem) == jax.tree.structure(mj.Problem(*jax.tree.leaves(problem)))
+    assert (dataclasses.replace(problem, min_rate=0.5).min_rate == 0.5).all()
+
+
+@each_release
 def test_unpickled_objects_work_together(release):
     old = {name: pickle.loads(pickled) for name, (pickled, _) in stored_objects(release).items()}
     problem = old["problem"]
