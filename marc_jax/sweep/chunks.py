@@ -5,7 +5,7 @@ import functools
 import importlib.metadata
 import itertools
 import platform
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +15,23 @@ from marc_jax import __version__
 from marc_jax.channels import Scenario
 from marc_jax.methods.carriers.random import CARRIER_STREAM
 from marc_jax.methods.two_stage import TwoStage
-from marc_jax.solve import get_method, solve, upper_bound
-from marc_jax.sweep.config import SweepConfig, scenario_at, use_precision
+from marc_jax.model.goals import Goal
+from marc_jax.model.problem import Solution
+from marc_jax.solve import get_method, solve
+from marc_jax.sweep.config import SweepConfig, goal_at, scenario_at, use_precision
 
-FIELDS = ("sum_rate", "objective", "upper_bound", "user_rates", "iterations", "converged")
+FIELDS = (
+    "sum_rate",
+    "objective",
+    "upper_bound",
+    "user_rates",
+    "iterations",
+    "converged",
+    "feasible",
+    "proven_infeasible",
+    "lower_bound",
+)
+FLAGS = ("converged", "feasible", "proven_infeasible")
 
 # The default chunk holds about this many gains of one link, and at most so many realisations.
 _CHUNK_GAINS = 2**22
@@ -58,6 +71,7 @@ class Task:
     seed: int
     precision: str
     bound: bool
+    goal: Goal
 
 
 class Chunk(NamedTuple):
@@ -106,6 +120,7 @@ def list_tasks(
                 seed=config.seed,
                 precision=config.precision,
                 bound=config.bound,
+                goal=goal_at(config, point.index),
             )
 
 
@@ -117,12 +132,13 @@ def solve_chunk(task: Task, devices: Sequence[jax.Device]) -> Chunk:
         "upper_bound": np.full(shape, np.nan, task.precision),
         "user_rates": np.full((*shape, task.scenario.sources), np.nan, task.precision),
         "iterations": np.full(shape, -1, np.int32),
-        "converged": np.zeros(shape, bool),
+        **{name: np.zeros(shape, bool) for name in FLAGS},
+        "lower_bound": np.full(shape, np.nan, task.precision),
     }
     with use_precision(task.precision), jax.default_device(devices[0]):
         for row, column, results in _solutions(task, devices):
             for name, array in arrays.items():
-                if results[name] is not None:
+                if results.get(name) is not None:
                     array[row, column] = np.asarray(results[name])[: task.span.size]
     return Chunk(task.span, arrays, library_versions())
 
@@ -137,21 +153,30 @@ def _solutions(task: Task, devices: Sequence[jax.Device]) -> Iterator[tuple[int,
     if any(method.name.startswith("random") for method in methods.values()):
         keys = _method_keys(key, np.arange(task.span.start, task.span.start + task.batch, dtype=np.uint32))
     for row, protocol in enumerate(task.protocols):
+        run = functools.partial(solve, problem, protocol, goal=task.goal, devices=devices)
         results = {}
         for column, method in methods.items():
-            results[column] = dict(vars(solve(problem, protocol, method, key=keys, devices=devices)))
+            results[column] = dict(vars(run(method, key=keys)))
             if isinstance(method, TwoStage):
-                # The bound of `joint` covers only its own assignment.
-                results[column]["upper_bound"] = None
-        unproven = [fields for fields in results.values() if fields["upper_bound"] is None]
-        if task.bound and unproven:
-            proven = [
-                fields["upper_bound"] for fields in results.values() if fields["upper_bound"] is not None
-            ]
-            bound = np.fmin.reduce(proven) if proven else upper_bound(problem, protocol, devices=devices)
-            for fields in unproven:
-                fields["upper_bound"] = bound
+                # What `joint` proves covers only its own assignment.
+                results[column] |= dict.fromkeys(("upper_bound", "lower_bound", "proven_infeasible"))
+        if task.bound:
+            _share_proofs(list(results.values()), task.goal, run)
         yield from ((row, column, fields) for column, fields in results.items())
+
+
+def _share_proofs(results: Sequence[dict[str, Any]], goal: Goal, run: Callable[[str], Solution]) -> None:
+    """Give the methods that prove nothing the best that the others prove, or else what `dual` does."""
+    name, tightest = ("lower_bound", np.fmax) if goal.minimises else ("upper_bound", np.fmin)
+    unproven = [fields for fields in results if fields[name] is None]
+    if not unproven:
+        return
+    proofs = [fields for fields in results if fields[name] is not None] or [vars(run("dual"))]
+    impossible = np.any([fields["proven_infeasible"] for fields in proofs], axis=0)
+    bound = np.where(impossible, np.nan, tightest.reduce([fields[name] for fields in proofs]))
+    for fields in unproven:
+        # An allocation may use the leeway of `feasible` where none meets the demands exactly.
+        fields |= {name: bound, "proven_infeasible": impossible & ~np.asarray(fields["feasible"])}
 
 
 @jax.jit

@@ -14,9 +14,10 @@ import numpy as np
 
 from marc_jax.channels import Scenario
 from marc_jax.channels.scenario import largest_mean_snr, written_scenario
+from marc_jax.model.goals import GOALS, EnergyEfficiency, Goal, get_goal
 from marc_jax.model.protocols import get_protocol
 from marc_jax.model.scaling import MAX_SNR
-from marc_jax.model.validation import check_count, known_name
+from marc_jax.model.validation import check_count, check_positive, known_name
 from marc_jax.runtime.devices import enable_x64
 from marc_jax.solve import get_method
 
@@ -28,6 +29,8 @@ _MAX_NESTING = 4
 _FADING_HEADROOM = 30
 
 _SCENARIO_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Scenario) if field.init}
+#: The keys that stand at the top of a config, and can be axes too.
+GOAL_DEFAULTS = {"goal": "sum-rate", "circuit_power": None}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,12 +43,15 @@ class SweepConfig:
         methods: method names.
         seed: the draws are those of `scenario.sample(jax.random.key(seed), realisations)`.
         scenario: `Scenario` fields that are the same at every point.
-        axes: `Scenario` fields that vary, each with its values. An axis overrides `scenario`.
+        axes: what varies, each with its values: `Scenario` fields, `goal` and `circuit_power`.
+            An axis overrides the fixed value.
         options: for a name in `methods`, the fields of its method object.
         precision: "float32" or "float64".
-        bound: also compute `upper_bound` for the methods that do not prove one.
+        bound: also compute the bound for the methods that do not prove one.
         outage: the share of realisations below the summary's `outage_rate`.
         title: the plots' title.
+        goal: a goal's name. Its demands and total budget are fields of the scenario.
+        circuit_power: for the goal "energy-efficiency", in the unit of the budgets.
     """
 
     realisations: int = 1000
@@ -59,10 +65,12 @@ class SweepConfig:
     bound: bool = False
     outage: float = 0.05
     title: str = ""
+    goal: Any = "sum-rate"
+    circuit_power: float | None = None
 
     def __post_init__(self) -> None:
         scenario = _table("scenario", self.scenario, _SCENARIO_DEFAULTS)
-        axes = _table("axes", self.axes, _SCENARIO_DEFAULTS)
+        axes = _table("axes", self.axes, _SCENARIO_DEFAULTS | GOAL_DEFAULTS)
         methods = _distinct("methods", [_method_name(name) for name in _listed(self.methods)])
         tidy = {
             "realisations": _plain("realisations", self.realisations),
@@ -74,6 +82,7 @@ class SweepConfig:
             "options": _options(self.options, methods),
             "precision": known_name("precision", self.precision, ("float32", "float64")),
             "outage": _plain("outage", self.outage),
+            **_goal_keys(self.goal, self.circuit_power),
         }
         for name, value in tidy.items():
             object.__setattr__(self, name, value)
@@ -85,6 +94,7 @@ class SweepConfig:
             raise ValueError(f"outage must be a probability between 0 and 1, got {self.outage!r}")
         if not isinstance(self.title, str):
             raise ValueError(f"title must be text, got {self.title!r}")
+        _check_goals(values_of(self, "goal"), values_of(self, "circuit_power"), self.precision)
         points = math.prod(len(values) for values in self.axes.values())
         check_count("the number of points (combinations of axis values)", points, most=MAX_POINTS)
         check_count(
@@ -112,12 +122,35 @@ def axis_values(config: SweepConfig, index: tuple[int, ...]) -> dict[str, Any]:
     return {name: values[i] for (name, values), i in zip(config.axes.items(), index, strict=True)}
 
 
+def values_of(config: SweepConfig, name: str) -> tuple[Any, ...]:
+    """Every value that something which can be an axis takes in the sweep."""
+    if name in config.axes:
+        return tuple(config.axes[name])
+    if name in GOAL_DEFAULTS:
+        return (getattr(config, name),)
+    return (config.scenario.get(name, _SCENARIO_DEFAULTS[name]),)
+
+
+def has_demands(config: SweepConfig) -> bool:
+    return any(np.any(demand) for demand in values_of(config, "min_rate"))
+
+
+def goal_at(config: SweepConfig, index: tuple[int, ...]) -> Goal:
+    keys = {"goal": config.goal, "circuit_power": config.circuit_power} | axis_values(config, index)
+    return get_goal(keys["goal"], keys["circuit_power"] if keys["goal"] == EnergyEfficiency.name else None)
+
+
 def scenario_at(config: SweepConfig, index: tuple[int, ...]) -> Scenario:
     """The scenario of the point with the `index`-th value of each axis."""
     varied = axis_values(config, index)
     where = ", ".join(f"{name} = {value_text(value)}" for name, value in varied.items())
     with _located(f"at {where}" if where else "in [scenario]"):
-        scenario = written_scenario({**config.scenario, **varied})
+        fields = {name: value for name, value in varied.items() if name not in GOAL_DEFAULTS}
+        scenario = written_scenario({**config.scenario, **fields})
+        if (goal := goal_at(config, index)).minimises and not np.any(scenario.min_rate):
+            raise ValueError(
+                f"the goal {goal.name!r} needs a positive min_rate: with no demand, the least power is 0"
+            )
         # Sampling refuses values that the precision cannot hold. Tracing it finds them before any work.
         with use_precision(config.precision):
             jax.eval_shape(lambda: scenario.sample(jax.random.key(0), 1, dtype=config.precision))
@@ -140,6 +173,10 @@ def identity(config: SweepConfig) -> dict[str, Any]:
     """The settings that decide the numbers, in one spelling and as JSON would return them."""
     settings = dataclasses.asdict(config)
     del settings["title"], settings["outage"]
+    for name, default in GOAL_DEFAULTS.items():
+        # Left out, so that the chunks of format 1 keep their identity.
+        if name in config.axes or settings[name] == default:
+            del settings[name]
     settings["axes"] = list(config.axes.items())
     settings["scenario"] = {
         name: value
@@ -208,6 +245,37 @@ def _plain(name: str, value: Any, depth: int = 0) -> Any:
 
 def _axis(name: str, values: Any) -> tuple[Any, ...]:
     return _distinct(f"the axis {name}", [_plain(name, value) for value in _listed(values)])
+
+
+def _goal_keys(goal: object, circuit_power: object) -> dict[str, Any]:
+    if isinstance(goal, EnergyEfficiency):
+        if circuit_power is not None:
+            raise ValueError("circuit_power is given twice, in the goal and beside it")
+        circuit_power = goal.circuit_power
+    keys = {"goal": goal.name if isinstance(goal, Goal) else goal, "circuit_power": circuit_power}
+    for name, value in keys.items():
+        if isinstance(value, list | tuple):
+            raise ValueError(f"{name} takes one value; for several, put it under [axes]")
+    return {
+        "goal": known_name("goal", keys["goal"], GOALS),
+        "circuit_power": _plain("circuit_power", circuit_power),
+    }
+
+
+def _check_goals(goals: Sequence[Any], circuit_powers: Sequence[Any], precision: str) -> None:
+    for goal in goals:
+        known_name("goal", goal, GOALS)
+    efficiency = EnergyEfficiency.name
+    if list(circuit_powers) == [None]:
+        if efficiency in goals:
+            raise ValueError(f"the goal {efficiency!r} needs a circuit_power, in the unit of the budgets")
+        return
+    if efficiency not in goals:
+        raise ValueError(f"circuit_power belongs to the goal {efficiency!r}, which this sweep does not have")
+    for power in circuit_powers:
+        check_positive("circuit_power", power)
+        if not float(np.finfo(precision).tiny) <= power <= float(np.finfo(precision).max):
+            raise ValueError(f"circuit_power is {power:g}, too extreme for {precision}")
 
 
 def _method_name(name: object) -> str:

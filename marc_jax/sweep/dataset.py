@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import json
 import os
 import shutil
 import tempfile
@@ -16,7 +17,10 @@ import xarray
 from xarray.backends import BackendArray, BackendEntrypoint, H5NetCDFStore
 from xarray.core import indexing
 
-from marc_jax.sweep.chunks import FIELDS
+from marc_jax.sweep.attributes import variable_attributes
+from marc_jax.sweep.chunks import FIELDS, FLAGS
+from marc_jax.sweep.config import config_from_mapping
+from marc_jax.sweep.formats import ADDED_IN_2, stored_variable
 from marc_jax.sweep.store import DIGEST
 
 #: A file up to this size is copied, to a temporary file or to memory, so that its dataset outlives it.
@@ -40,6 +44,8 @@ class _Backend(BackendEntrypoint):
             with contextlib.closing(H5NetCDFStore.open(stream)) as store:
                 stored, attributes = store.load()
                 variables = {name: _detached(name, variable, source) for name, variable in stored.items()}
+        if attributes["format_version"] == 1:
+            variables |= _absent_from_format_1(variables["objective"], attributes["config"], source)
         attributes = {name: value for name, value in attributes.items() if name != DIGEST}
         return xarray.decode_cf(xarray.Dataset(variables, attrs=attributes))
 
@@ -53,6 +59,16 @@ def _detached(name: str, variable: xarray.Variable, source: "_Source") -> xarray
         values = variable.values
     encoding = variable.encoding | {"source": str(source.path)}
     return xarray.Variable(variable.dims, values, variable.attrs, encoding)
+
+
+def _absent_from_format_1(objective: xarray.Variable, config_text: str, source: "_Source") -> dict[str, Any]:
+    config = config_from_mapping(json.loads(config_text))
+    variables = {}
+    for name in ADDED_IN_2:
+        dtype = np.dtype(np.int8 if name in FLAGS else objective.dtype)
+        values = indexing.LazilyIndexedArray(_StoredArray(source, name, objective.shape, dtype))
+        variables[name] = xarray.Variable(objective.dims, values, variable_attributes(config, name))
+    return variables
 
 
 @dataclasses.dataclass
@@ -120,4 +136,4 @@ class _StoredArray(BackendArray):
 
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
         with self.source.open() as file:
-            return np.asarray(file[self.name][key])
+            return np.asarray(stored_variable(file, self.name)[key], self.dtype)

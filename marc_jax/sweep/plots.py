@@ -1,5 +1,6 @@
 """A sweep's plots, drawn from results.nc alone."""
 
+import functools
 import itertools
 import math
 import os
@@ -9,21 +10,30 @@ from typing import Any
 
 import numpy as np
 
-from marc_jax.io.text import printable
+from marc_jax.model.goals import GOALS
 from marc_jax.model.validation import known_name
-from marc_jax.sweep.config import SweepConfig, value_text
+from marc_jax.sweep.config import SweepConfig, has_demands, values_of
+from marc_jax.sweep.curves import Curves
+from marc_jax.sweep.draws import Draws, stored_variables
+from marc_jax.sweep.objectives import objective_of
 from marc_jax.sweep.outputs import write_output
 from marc_jax.sweep.progress import Reporter
-from marc_jax.sweep.results import is_numeric, read_results
-from marc_jax.sweep.statistics import Series, stored_series
-from marc_jax.sweep.style import BOUND_STYLE, PROTOCOL_LABELS, axis_label, method_style
+from marc_jax.sweep.results import read_results
+from marc_jax.sweep.statistics import Series
+from marc_jax.sweep.style import PROTOCOL_LABELS, method_style, short_text
 from marc_jax.sweep.summary import Summary, summarise
 
 _PANELS_A_PAGE = 12
 _MAX_PAGES = 10
 _CDF_STEPS = 1000
+#: A longer label is taller than its panel.
+_LABEL_LETTERS = 32
+#: Three longer entries are wider than a single panel.
+_LEGEND_LETTERS = 20
 
 Warn = Callable[[str], None]
+#: A panel's place on each axis: a number, or a slice along the one that it draws.
+Point = tuple[Any, ...]
 
 
 def plot_sweep(
@@ -44,79 +54,109 @@ def plot_sweep(
 
 def draw_means(folder: Path, summary: Summary, x: str | None, warn: Warn) -> list[Path]:
     config, columns, _ = summary
-    if x is None:
-        x = max(config.axes, key=lambda name: len(config.axes[name]), default=None)
-    elif not config.axes:
-        raise ValueError(f"cannot plot along {x!r}: this sweep has no axes")
-    else:
-        x = known_name("axis", x, config.axes)
-    # The bound is on the objective, so it belongs beside the sum rate only where all weights are 1.
-    weighted = not np.allclose(columns["objective_mean"], columns["sum_rate_mean"], 1e-6, 0, equal_nan=True)
+    x = _chosen_axis(config, x)
+    # The bound is on the objective, so it belongs beside the sum rate only where the two are the same.
+    differs = values_of(config, "goal") != ("sum-rate",) or not np.allclose(
+        columns["objective_mean"], columns["sum_rate_mean"], 1e-6, 0, equal_nan=True
+    )
 
-    def draw(name: str, label: str, with_bound: bool) -> list[Path]:
-        def panel(axes: Any, protocol: int, point: tuple[Any, ...]) -> None:
-            where: Any = (protocol, slice(None), *point)
-            mean, high, bound = (
-                columns[column][where] for column in (f"{name}_mean", f"{name}_high", "upper_bound_mean")
-            )
-            _draw_curves(axes, config, x, mean, high - mean, np.fmin.reduce(bound) if with_bound else np.nan)
-            axes.set_ylabel(f"{label} (bit/s/Hz)")
-
-        note = f"Means of {config.realisations:,} realisations, with 95% intervals"
+    def draw(name: str, x: str | None, with_bound: bool) -> list[Path]:
+        panel = functools.partial(_mean_panel, summary, name, x, with_bound)
+        note = f"Means of {_covered(summary)}, with 95% intervals"
         return _draw_pages(folder / name, config, x, panel, note, warn)
 
-    paths = draw("sum_rate", "Sum rate", not weighted)
-    return paths + draw("objective", "Weighted sum rate", True) if weighted else paths
+    paths = draw("sum_rate", x, not differs)
+    if differs:
+        # Goals have different units, so each gets its own panels.
+        paths += draw("objective", _chosen_axis(config, None, without="goal") if x == "goal" else x, True)
+    if has_demands(config):
+        panel = functools.partial(_outage_panel, summary, x)
+        note = f"Shares of all {config.realisations:,} realisations, with 95% Wilson intervals"
+        paths += _draw_pages(folder / "infeasible_share", config, x, panel, note, warn)
+    return paths
 
 
-def _draw_curves(axes: Any, config: SweepConfig, x: str | None, mean: Any, error: Any, bound: Any) -> None:
-    values = config.axes[x] if x else ()
-    numeric = x is not None and is_numeric(values)
-    places = np.array(values, float) if numeric else np.arange(len(values))
-    order = np.argsort(places)
-    for row, method in enumerate(config.methods):
-        style = method_style(method, config.methods) | {"capsize": 2, "linestyle": "-" if numeric else "none"}
-        curve = (places[order], mean[row, order], error[row, order]) if x else (row, mean[row], error[row])
-        axes.errorbar(*curve, label=method + (" (missing)" if np.isnan(mean[row]).all() else ""), **style)
-    if not np.isnan(bound).all():
-        if x is None:
-            axes.axhline(bound, label="upper bound", **BOUND_STYLE)
-        else:
-            marks = (
-                {} if numeric and len(values) > 1 else {"marker": "_", "markersize": 14, "linestyle": "none"}
-            )
-            axes.plot(places[order], bound[order], label="upper bound", **(BOUND_STYLE | marks))
-    axes.set_xlabel(axis_label(x, [*config.scenario, *config.axes]) if x else "Method")
-    if not numeric:
-        names = [_short(value) for value in values or config.methods]
-        axes.set_xticks(range(len(names)), names, rotation=20, ha="right", parse_math=False)
-        axes.set_xlim(-0.5, len(names) - 0.5)
-    elif x in ("sources", "subcarriers") and len(values) <= 12:
-        axes.set_xscale("log" if places.max() >= 16 * places.min() else "linear")
-        axes.set_xticks(places, map(str, values))
-        axes.set_xticks([], minor=True)
-    elif places.min() > 0 and places.max() >= 100 * places.min():
-        axes.set_xscale("log")
+def _chosen_axis(config: SweepConfig, x: str | None, without: str = "") -> str | None:
+    if x is None:
+        names = [name for name in config.axes if name != without]
+        return max(names, key=lambda name: (name != "goal", len(config.axes[name])), default=None)
+    if not config.axes:
+        raise ValueError(f"cannot plot along {x!r}: this sweep has no axes")
+    return known_name("axis", x, config.axes)
+
+
+def _covered(summary: Summary) -> str:
+    total = f"{summary.config.realisations:,} realisations"
+    if not has_demands(summary.config):
+        return total
+    counts = summary.columns["averaged_draws"]
+    least, most = int(np.nanmin(counts)), int(np.nanmax(counts))
+    span = f"{least:,}" if least == most else f"{least:,} to {most:,}"
+    return f"only the draws in which each method met the demands:\n{span} of {total}"
+
+
+def _mean_panel(
+    summary: Summary, name: str, x: str | None, with_bound: bool, axes: Any, protocol: int, point: Point
+) -> None:
+    config, columns, skipped = summary
+    where: Any = (protocol, slice(None), *point)
+    curves = Curves(axes, config, x)
+    middle, low, high = (columns[f"{name}_{part}"][where] for part in ("mean", "low", "high"))
+    curves.draw_methods(middle, low, high, skipped[where])
+    if has_demands(config) and not (columns["averaged_draws"][where] > 0).any():
+        axes.text(0.5, 0.5, "no feasible draw", ha="center", transform=axes.transAxes)
+        axes.set_yticks([])
+    if name == "sum_rate":
+        goal, label = "sum-rate", "Sum rate (bit/s/Hz)"
+    else:
+        goal = values_of(config, "goal")[dict(zip(config.axes, point, strict=True)).get("goal", 0)]
+        quantity = objective_of(config, goal)
+        label = str(quantity) if len(str(quantity)) <= _LABEL_LETTERS else "{}\n({})".format(*quantity)
+    axes.set_ylabel(label[0].upper() + label[1:])
+    if not with_bound:
+        return
+    side = "lower" if GOALS[goal].minimises else "upper"
+    bounds = columns[f"{side}_bound_mean"][where]
+    if has_demands(config):
+        # Each method averages its own draws, and a bound on other draws says nothing about that mean.
+        is_whole = columns["bound_draws"][where] == columns["averaged_draws"][where]
+        curves.draw_own_bounds(np.where(is_whole, bounds, np.nan), f"{side} bound")
+    else:
+        curves.draw_bound(np.fmin.reduce(bounds), f"{side} bound")
+
+
+def _outage_panel(summary: Summary, x: str | None, axes: Any, protocol: int, point: Point) -> None:
+    config, columns, skipped = summary
+    where: Any = (protocol, slice(None), *point)
+    curves = Curves(axes, config, x)
+    share, low, high = (columns[f"infeasible_share{end}"][where] for end in ("", "_low", "_high"))
+    curves.draw_methods(share, low, high, skipped[where])
+    proven = np.fmax.reduce(columns["proven_infeasible_share"][where])
+    if (proven > 0).any():
+        curves.draw_bound(proven, "proven infeasible")
+    axes.set_ylabel("Outage probability")
 
 
 def _draw_distributions(folder: Path, summary: Summary, warn: Warn) -> list[Path]:
     config = summary.config
     with read_results(folder) as file:
+        variables, demands = stored_variables(file), has_demands(config)
 
-        def panel(axes: Any, protocol: int, point: tuple[Any, ...]) -> None:
+        def panel(axes: Any, protocol: int, point: Point) -> None:
             for row, method in enumerate(config.methods):
                 index = (protocol, row, *point)
                 style = method_style(method, config.methods) | {"markevery": (0.03 * row, 0.25)}
                 if not np.isnan(summary.columns["sum_rate_mean"][index]):
-                    axes.plot(*_distribution(stored_series(file["sum_rate"], index)), label=method, **style)
+                    rates = Draws(variables, index, demands).averaged("sum_rate")
+                    axes.plot(*_distribution(rates), label=method, **style)
             axes.set(xlabel="Sum rate (bit/s/Hz)", ylabel="Share of realisations below", ylim=(0, 1))
 
-        note = f"Distributions of {config.realisations:,} realisations"
+        note = f"Distributions of {_covered(summary)}"
         return _draw_pages(folder / "distribution", config, None, panel, note, warn)
 
 
 def _distribution(series: Series) -> tuple[np.ndarray, np.ndarray]:
-    extremes = [(block.min(), block.max()) for block in series()]
+    extremes = [(block.min(), block.max()) for block in series() if block.size]
     edges = np.linspace(np.min(extremes), np.max(extremes), _CDF_STEPS + 1)
     counts = np.cumsum([0, *np.sum([np.histogram(block, edges)[0] for block in series()], axis=0)])
     return edges, counts / counts[-1]
@@ -150,10 +190,17 @@ def _draw_pages(
             handles, labels = axes.get_legend_handles_labels()
             entries.update(zip(labels, handles, strict=True))
         if config.title:
-            figure.suptitle(_short(config.title, 35 + 35 * across), parse_math=False)
-        figure.legend(
-            entries.values(), entries, loc="outside lower center", ncols=3, frameon=False, title=note
+            figure.suptitle(short_text(config.title, 35 + 35 * across), parse_math=False)
+        wide = across == 1 and any(len(label) > _LEGEND_LETTERS for label in entries)
+        legend = figure.legend(
+            entries.values(),
+            entries,
+            loc="outside lower center",
+            ncols=2 if wide else 3,
+            frameon=False,
+            title=note,
         )
+        legend.get_title().set_multialignment("center")
         paths += save_figure(figure, stem.with_name(stem.name + (f"-{page}" if page > 1 else "")))
     return paths
 
@@ -161,17 +208,12 @@ def _draw_pages(
 def _panel_title(config: SweepConfig, protocol: int, point: Sequence[Any]) -> str:
     name = config.protocols[protocol]
     fixed = [
-        f"{axis} = {_short(values[i])}"
+        f"{axis} = {short_text(values[i])}"
         for (axis, values), i in zip(config.axes.items(), point, strict=True)
         if not isinstance(i, slice)
     ]
     label = PROTOCOL_LABELS.get(name, name)
     return label + ", " + "\n".join(fixed) if fixed else label
-
-
-def _short(value: Any, most: int = 32) -> str:
-    text = f"{value:.6g}" if isinstance(value, float) else printable(" ".join(value_text(value).split()))
-    return text if len(text) <= most else text[: most - 1] + "…"
 
 
 def save_figure(figure: Any, stem: Path) -> list[Path]:

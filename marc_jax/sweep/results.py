@@ -13,22 +13,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from marc_jax.io.hdf5_file import open_hdf5, system_error
-from marc_jax.sweep.chunks import FIELDS, Chunk, Point
+from marc_jax.sweep.attributes import variable_attributes
+from marc_jax.sweep.chunks import FIELDS, FLAGS, Chunk, Point
 from marc_jax.sweep.config import SweepConfig, identity, value_text
+from marc_jax.sweep.formats import FORMAT_VERSION, check_format
 from marc_jax.sweep.outputs import write_output
-from marc_jax.sweep.store import DIGEST, FORMAT_VERSION, MANIFEST, NO_ROOM, RESULTS, check_format
+from marc_jax.sweep.store import DIGEST, MANIFEST, NO_ROOM, RESULTS
 
 if TYPE_CHECKING:
     import xarray
 
 _HEADER_BYTES = 2**16
-_MEANINGS = {
-    "sum_rate": "sum of the sources' rates",
-    "objective": "weighted sum of the sources' rates",
-    "upper_bound": "what no allocation's objective can exceed",
-    "user_rates": "each source's rate",
-    "iterations": "iterations of all stages",
-    "converged": "whether the method met its stopping rule",
+#: The type and the fill value of each variable that is not a float.
+_WHOLE_NUMBERS: dict[str, tuple[str, Any]] = {
+    "iterations": ("int32", -1),
+    **dict.fromkeys(FLAGS, ("int8", None)),
 }
 
 
@@ -105,10 +104,10 @@ def write_results(
 
 
 def _most_bytes(config: SweepConfig, points: Sequence[Point]) -> int:
-    floats = 3 + max(point.scenario.sources for point in points)
+    floats = 4 + max(point.scenario.sources for point in points)
     solutions = len(points) * len(config.protocols) * len(config.methods) * config.realisations
     text = sum(64 * len(config.methods) + sum(map(len, point.skipped.values())) for point in points)
-    return solutions * (floats * np.dtype(config.precision).itemsize + 5) + text + _HEADER_BYTES
+    return solutions * (floats * np.dtype(config.precision).itemsize + 4 + len(FLAGS)) + text + _HEADER_BYTES
 
 
 @contextlib.contextmanager
@@ -158,15 +157,9 @@ def _define(file: Any, config: SweepConfig, points: Sequence[Point]) -> None:
         dimensions = ("protocol", "method", *config.axes, "realisation")
         if name == "user_rates":
             dimensions += ("source",)
-        dtype, fill = {"iterations": ("int32", -1), "converged": ("int8", None)}.get(
-            name, (config.precision, np.nan)
-        )
+        dtype, fill = _WHOLE_NUMBERS.get(name, (config.precision, np.nan))
         variable = file.create_variable(name, dimensions, dtype, fillvalue=fill)
-        variable.attrs["long_name"] = _MEANINGS[name]
-        if name == "converged":
-            variable.attrs["dtype"] = "bool"  # xarray's convention, since netCDF has no booleans
-        elif name != "iterations":
-            variable.attrs["units"] = "bit/s/Hz"
+        variable.attrs.update(variable_attributes(config, name))
 
 
 def is_numeric(values: Iterable[Any]) -> bool:

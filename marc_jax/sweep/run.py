@@ -50,7 +50,7 @@ def run_sweep(
         workers: start this many Dask worker processes on this machine.
         scheduler: the address of a running Dask scheduler whose workers to use.
         device: "auto", "cpu", "gpu" or "gpu:1". Without Dask, also a list of devices to shard over.
-        plots: whether to draw the mean rates.
+        plots: whether to draw the means, and the outage probability where there are demands.
         progress: whether to show a progress bar on standard error. Warnings are shown either way.
     """
     sweep_to_folder(config, Path(out), chunk, workers, scheduler, device, plots, Reporter(progress))

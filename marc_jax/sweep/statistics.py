@@ -7,18 +7,27 @@ from typing import Any
 import numpy as np
 
 BLOCK_VALUES = 2**18
+#: The 97.5% point.
+_NORMAL_QUANTILE = 1.959963984540054
 
 Series = Callable[[], Iterator[np.ndarray]]
 
 
-def stored_series(variable: Any, index: tuple[int, ...]) -> Series:
-    """The realisations at `index` of an array or HDF5 variable, as float64."""
+def stored_series(
+    variable: Any, index: tuple[int, ...], keep: Callable[[slice], np.ndarray] | None = None
+) -> Series:
+    """The realisations at `index` of an array or HDF5 variable, as float64.
+
+    `keep` says which of a slice of realisations to give. Blocks can then be empty.
+    """
     length, *rest = variable.shape[len(index) :]
     step = max(1, BLOCK_VALUES // math.prod(rest))
 
     def blocks() -> Iterator[np.ndarray]:
         for start in range(0, length, step):
-            yield np.asarray(variable[(*index, slice(start, start + step))], np.float64)
+            block = slice(start, start + step)
+            values = np.asarray(variable[(*index, block)], np.float64)
+            yield values if keep is None else values[keep(block)]
 
     return blocks
 
@@ -32,6 +41,17 @@ def mean_interval(series: Series, count: int) -> tuple[float, float]:
         return mean, math.nan
     variance = sum(((block - mean) ** 2).sum() for block in series()) / (count - 1)
     return mean, float(stdtrit(count - 1, 0.975) * math.sqrt(variance / count))
+
+
+def wilson_interval(events: int, count: int) -> tuple[float, float]:
+    """Wilson's 95% interval for a probability. Unlike the normal one, it has a width at 0 and at 1."""
+
+    def lower_end(events: int) -> float:
+        spread = _NORMAL_QUANTILE * math.sqrt(events * (count - events) / count + _NORMAL_QUANTILE**2 / 4)
+        # The usual form, rationalised: it is exactly 0 without events.
+        return events**2 / count / (events + _NORMAL_QUANTILE**2 / 2 + spread)
+
+    return lower_end(events), 1 - lower_end(count - events)
 
 
 def quantile(series: Series, count: int, level: float) -> float:

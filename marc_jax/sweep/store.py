@@ -17,10 +17,10 @@ import numpy as np
 
 from marc_jax.io.atomic import atomic_write
 from marc_jax.sweep.chunks import FIELDS, Chunk, Span
-from marc_jax.sweep.config import SweepConfig, config_from_mapping, identity
+from marc_jax.sweep.config import GOAL_DEFAULTS, SweepConfig, config_from_mapping, identity
+from marc_jax.sweep.formats import FORMAT_VERSION, READABLE_VERSIONS, check_format, upgraded_chunk
 from marc_jax.sweep.outputs import write_output
 
-FORMAT_VERSION = 1
 MANIFEST = "sweep.json"
 RESULTS = "results.nc"
 SUMMARY = "summary.csv"
@@ -29,13 +29,6 @@ LOCK = "sweep.lock"
 #: The attribute of results.nc that tells one run's numbers from another's.
 DIGEST = "digest"
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-
-def check_format(version: object, path: Path) -> None:
-    if version != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}; this marc-jax reads only version {FORMAT_VERSION}"
-        )
 
 
 class ChunkStore:
@@ -63,6 +56,7 @@ class ChunkStore:
                 file.seek(0)
                 arrays = dict(np.load(file, allow_pickle=False))
             about = json.loads(arrays.pop("about").item())
+            arrays = upgraded_chunk(arrays)
             if (about["sweep"], Span(*about["span"]), set(arrays)) != (self._sweep, span, set(FIELDS)):
                 raise ValueError("it holds something else")
         except MemoryError:
@@ -159,13 +153,14 @@ def _check_same_sweep(folder: Path, config: SweepConfig) -> None:
     try:
         manifest = json.loads(path.read_text(encoding="utf-8"))
         version = manifest["format_version"]
-        stored = identity(config_from_mapping(manifest["config"])) if version == FORMAT_VERSION else {}
+        stored = identity(config_from_mapping(manifest["config"])) if version in READABLE_VERSIONS else {}
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is not a readable sweep record ({error}); choose another folder") from None
     check_format(version, path)
+    stored = GOAL_DEFAULTS | stored
     changes = [
         f"{key} was {json.dumps(stored[key]):.200} and is now {json.dumps(value):.200}"
-        for key, value in identity(config).items()
+        for key, value in (GOAL_DEFAULTS | identity(config)).items()
         if value != stored[key]
     ]
     if changes:

@@ -3,6 +3,9 @@
 from collections.abc import Collection, Sequence
 from typing import Any
 
+from marc_jax.io.text import printable
+from marc_jax.sweep.config import value_text
+
 # Okabe and Ito's colours stay distinct for colour-blind readers; markers do so in greyscale.
 _KNOWN = {
     "dual": ("#000000", "o"),
@@ -37,11 +40,15 @@ _AXIS_LABELS = {
     "cell_radius_m": "Cell radius (m)",
     "cell_inner_radius_m": "Inner radius of the cell (m)",
     "sector_angle_deg": "Sector angle (degrees)",
+    "min_rate": "Each source's minimum rate (bit/s/Hz)",
+    "total_budget_dbm": "Total budget (dBm)",
+    "goal": "Goal",
 }
 _CELL_LABELS = _AXIS_LABELS | {
     "relay_position": "Relay position (0: cell edge, 1: destination)",
     "snr_db": "Mean SNR of the direct link at the cell edge (dB)",
 }
+_POWER_LABELS = {"total_budget": "Total budget", "circuit_power": "Circuit power"}
 PROTOCOL_LABELS = {"af": "AF", "ndf": "nDF", "adf": "aDF", "cf": "CF", "direct": "Direct"}
 BOUND_STYLE: dict[str, Any] = {"color": "#D62728", "linestyle": "--", "linewidth": 1.0, "zorder": 5}
 
@@ -55,4 +62,11 @@ def method_style(method: str, methods: Sequence[str]) -> dict[str, Any]:
 
 def axis_label(name: str, fields: Collection[str] = ()) -> str:
     """`fields` are the names of the scenario's fields that are set."""
+    if name in _POWER_LABELS:
+        return f"{_POWER_LABELS[name]} ({'W' if 'noise_dbm_per_hz' in fields else 'noise powers'})"
     return (_CELL_LABELS if "cell_radius_m" in fields else _AXIS_LABELS).get(name, name)
+
+
+def short_text(value: Any, most: int = 32) -> str:
+    text = f"{value:.6g}" if isinstance(value, float) else printable(" ".join(value_text(value).split()))
+    return text if len(text) <= most else text[: most - 1] + "…"

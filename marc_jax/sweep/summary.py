@@ -8,15 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from marc_jax.sweep.chunks import FIELDS
-from marc_jax.sweep.config import SweepConfig, axis_values, config_from_mapping, value_text
+from marc_jax.sweep.config import (
+    SweepConfig,
+    axis_values,
+    config_from_mapping,
+    goal_at,
+    has_demands,
+    value_text,
+)
+from marc_jax.sweep.draws import Draws, stored_variables
 from marc_jax.sweep.outputs import write_output
 from marc_jax.sweep.results import read_results
-from marc_jax.sweep.statistics import jain_index, mean_interval, quantile, stored_series
+from marc_jax.sweep.statistics import Series, jain_index, mean_interval, quantile, wilson_interval
 from marc_jax.sweep.store import SUMMARY
 
+_PARTS = ("mean", "low", "high")
 _STATISTICS = (
-    *(f"{name}_{part}" for name in ("sum_rate", "objective") for part in ("mean", "low", "high")),
+    *(f"{name}_{part}" for name in ("sum_rate", "objective") for part in _PARTS),
     "upper_bound_mean",
     "outage_rate",
     "jain_fairness",
@@ -24,10 +32,23 @@ _STATISTICS = (
     "iterations_mean",
     "unconverged",
 )
+#: These stand last in the file, so that a program that counts its columns finds the others in place.
+_APPENDED = (
+    "infeasible_share",
+    "infeasible_share_low",
+    "infeasible_share_high",
+    "proven_infeasible_share",
+    "averaged_draws",
+    "lower_bound_mean",
+    "gap_mean",
+    "bound_draws",
+    *(f"advantage_{part}" for part in _PARTS),
+    "paired_draws",
+)
 
 
 class Summary(NamedTuple):
-    """Each column is `[protocol, method, *axes]`, and NaN where a method was skipped."""
+    """Each column is `[protocol, method, *axes]`, and NaN where a method was skipped or no draw counts."""
 
     config: SweepConfig
     columns: dict[str, np.ndarray]
@@ -38,54 +59,114 @@ def summarise(folder: Path, config: SweepConfig | None = None) -> Summary:
     """The statistics of results.nc. A `config` may differ from the stored one in its title and outage."""
     with read_results(folder) as file:
         config = config or config_from_mapping(json.loads(file.attrs["config"]))
-        variables = {name: file[name] for name in FIELDS}
+        variables, demands = stored_variables(file), has_demands(config)
         *shape, _, most_sources = variables["user_rates"].shape
         skipped = np.broadcast_to(file["skipped"].asstr()[...], shape)
-        names = (*_STATISTICS, *(f"user_rate_{k}" for k in range(most_sources)))
+        names = (*_STATISTICS, *(f"user_rate_{k}" for k in range(most_sources)), *_APPENDED)
         columns = {name: np.full(shape, np.nan) for name in names}
         for index in np.ndindex(*shape):
-            if not skipped[index]:
-                sources = axis_values(config, index[2:]).get("sources", most_sources)
-                for name, value in _statistics(config, variables, index, sources).items():
-                    columns[name][index] = value
+            if skipped[index]:
+                continue
+            draws, point = Draws(variables, index, demands), index[2:]
+            sources = axis_values(config, point).get("sources", most_sources)
+            minimises = goal_at(config, point).minimises
+            row = _of_all_draws(draws, config.realisations) | _means(draws, sources, config.outage)
+            row |= {"bound_draws": 0} if math.isnan(row["objective_mean"]) else _bounds(draws, minimises)
+            if index[1] > 0:
+                first = (index[0], 0, *point)
+                rival = None if skipped[first] else Draws(variables, first, demands)
+                row |= _advantage(draws, rival, minimises)
+            for name, value in row.items():
+                columns[name][index] = value
     return Summary(config, columns, skipped)
 
 
-def _statistics(
-    config: SweepConfig, variables: dict[str, Any], index: tuple[int, ...], sources: int
-) -> dict[str, Any]:
-    count = config.realisations
-    series = {name: stored_series(variable, index) for name, variable in variables.items()}
-    row: dict[str, Any] = {}
-    for name in ("sum_rate", "objective"):
-        mean, half = mean_interval(series[name], count)
-        row |= {f"{name}_mean": mean, f"{name}_low": mean - half, f"{name}_high": mean + half}
-    for name in ("upper_bound", "iterations"):
-        row[f"{name}_mean"] = sum(block.sum() for block in series[name]()) / count
-    row["outage_rate"] = quantile(series["sum_rate"], count, config.outage)
-    row["unconverged"] = sum((block == 0).sum() for block in series["converged"]())
-    rates, fairness = np.zeros(sources), 0.0
-    for block in series["user_rates"]():
+def _of_all_draws(draws: Draws, count: int) -> dict[str, Any]:
+    def total(name: str) -> float:
+        return sum(block.sum() for block in draws.every(name)())
+
+    infeasible = count - int(total("feasible"))
+    low, high = wilson_interval(infeasible, count)
+    return {
+        "iterations_mean": total("iterations") / count,
+        "unconverged": count - total("converged"),
+        "infeasible_share": infeasible / count,
+        "infeasible_share_low": low,
+        "infeasible_share_high": high,
+        "proven_infeasible_share": total("proven_infeasible") / count,
+    }
+
+
+def _means(draws: Draws, sources: int, outage: float) -> dict[str, Any]:
+    count, rates, fairness = 0, np.zeros(sources), 0.0
+    for block in draws.averaged("user_rates")():
+        count += len(block)
         rates += block[:, :sources].sum(0)
         fairness += jain_index(block[:, :sources]).sum()
-    row |= {"jain_fairness": jain_index(rates), "jain_fairness_per_draw": fairness / count}
-    return row | {f"user_rate_{k}": total / count for k, total in enumerate(rates)}
+    if not count:
+        return {"averaged_draws": 0, "objective_mean": math.nan}
+    return {
+        "averaged_draws": count,
+        **_with_interval("sum_rate", draws.averaged("sum_rate"), count),
+        **_with_interval("objective", draws.averaged("objective"), count),
+        "outage_rate": quantile(draws.averaged("sum_rate"), count, outage),
+        "jain_fairness": jain_index(rates),
+        "jain_fairness_per_draw": fairness / count,
+        **{f"user_rate_{k}": total / count for k, total in enumerate(rates)},
+    }
+
+
+def _bounds(draws: Draws, minimises: bool) -> dict[str, Any]:
+    name = "lower_bound" if minimises else "upper_bound"
+    count, bounds, gaps = 0, 0.0, 0.0
+    for block in draws.bounded(name)():
+        objective, bound = block.T
+        low, high = (bound, objective) if minimises else (objective, bound)
+        count += len(block)
+        bounds += bound.sum()
+        gaps += (1 - np.divide(low, high, out=np.ones_like(low), where=high != 0)).sum()
+    means = {f"{name}_mean": bounds / count, "gap_mean": gaps / count} if count else {}
+    return {"bound_draws": count, **means}
+
+
+def _advantage(draws: Draws, rival: Draws | None, minimises: bool) -> dict[str, Any]:
+    """By how much the objective is better than the rival's, draw by draw."""
+    if rival is None:
+        return {"paired_draws": 0}
+    advantage = rival.excess_over(draws) if minimises else draws.excess_over(rival)
+    count = sum(map(len, advantage()))
+    return {"paired_draws": count, **(_with_interval("advantage", advantage, count) if count else {})}
+
+
+def _with_interval(name: str, series: Series, count: int) -> dict[str, float]:
+    mean, half = mean_interval(series, count)
+    return {f"{name}_mean": mean, f"{name}_low": mean - half, f"{name}_high": mean + half}
 
 
 def write_summary(folder: Path, summary: Summary) -> None:
     config, columns, skipped = summary
+    leading = [name for name in columns if name not in _APPENDED]
+    notes = {"averaged_over": "feasible draws" if has_demands(config) else "all draws"}
+    if "goal" not in config.axes:
+        notes["goal"] = config.goal
     with (
         write_output(folder / SUMMARY) as temporary,
         temporary.open("w", encoding="utf-8", newline="") as file,
     ):
         writer = csv.writer(file)
-        writer.writerow(["protocol", "method", *config.axes, "realisations", *columns, "skipped"])
+        writer.writerow(
+            ["protocol", "method", *config.axes, "realisations", *leading, "skipped", *_APPENDED, *notes]
+        )
         for index in np.ndindex(skipped.shape):
             labels = [config.protocols[index[0]], config.methods[index[1]]]
             labels += map(_cell, axis_values(config, index[2:]).values())
-            numbers = ["" if math.isnan(x[index]) else f"{x[index]:.10g}" for x in columns.values()]
+            first, last = ([_number(columns[name][index]) for name in x] for x in (leading, _APPENDED))
             count = 0 if skipped[index] else config.realisations
-            writer.writerow([*labels, count, *numbers, _cell(skipped[index])])
+            writer.writerow([*labels, count, *first, _cell(skipped[index]), *last, *notes.values()])
+
+
+def _number(value: Any) -> str:
+    return "" if math.isnan(value) else f"{value:.10g}"
 
 
 def _cell(value: Any) -> str:

@@ -1,12 +1,22 @@
 import pytest
 
-from marc_jax.sweep import chunks, executors
+from marc_jax.sweep import chunks, executors, plots
 from tests.sweep.helpers import run
 
 
 @pytest.fixture(scope="session")
 def expected(tmp_path_factory):
     return run(tmp_path_factory.mktemp("expected"))
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    """The figures by file name, in place of the files."""
+    drawn = {}
+    monkeypatch.setattr(
+        plots, "save_figure", lambda figure, stem: drawn.update({stem.name: figure}) or [stem]
+    )
+    return drawn
 
 
 @pytest.fixture

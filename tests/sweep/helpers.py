@@ -13,6 +13,8 @@ CONFIG = {
     "methods": ["greedy+equal", "random+equal"],
     "axes": {"relay_position": [0.3, 0.6]},
 }
+#: Of 60 draws, all, some and none can be served.
+DEMANDS = CONFIG | {"scenario": {"total_budget": 100}, "axes": {"min_rate": [1e-3, 0.4, 3]}}
 TOML = """\
 realisations = 60
 seed = 3

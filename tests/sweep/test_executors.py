@@ -11,7 +11,7 @@ import pytest
 
 from marc_jax.sweep import chunks, executors, open_sweep
 from marc_jax.sweep.store import ChunkStore
-from tests.sweep.helpers import CONFIG, assert_same, run
+from tests.sweep.helpers import CONFIG, DEMANDS, assert_same, run
 
 
 def test_four_devices_give_the_results_of_one_and_need_no_dask(tmp_path, expected):
@@ -91,6 +91,8 @@ def test_joins_a_scheduler_and_leaves_it_running(tmp_path, expected):
             time.sleep(0.05)
         address = json.loads(record.read_text())["address"]
         assert_same(run(tmp_path / "out", chunk=7, scheduler=address), expected)
+        goal = DEMANDS | {"goal": "energy-efficiency", "circuit_power": 2}
+        assert_same(run(tmp_path / "goal", goal, chunk=7, scheduler=address), run(tmp_path / "here", goal))
         assert [process.poll() for process in processes] == [None, None]
 
 

@@ -7,6 +7,7 @@ import shutil
 from pathlib import Path
 
 import h5py
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -43,7 +44,10 @@ def test_the_dataset_is_what_xarray_reads_however_it_is_indexed_or_pickled(large
     with xr.open_dataset(FORMAT_1 / "results.nc", engine="h5netcdf") as plain:
         for where in ({}, {"realisation": [7, 2, 2], "method": [1, 0]}, dict.fromkeys(plain.dims, -1)):
             ours = pickle.loads(pickle.dumps(open_sweep(FORMAT_1))).isel(where).load()
-            xr.testing.assert_identical(ours, plain.isel(where))
+            added = ["feasible", "proven_infeasible", "lower_bound"]
+            xr.testing.assert_identical(ours.drop_vars(added), plain.isel(where))
+            np.testing.assert_array_equal(ours.feasible, ours.objective.notnull(), strict=True)
+            assert not ours.proven_infeasible.any() and ours.lower_bound.isnull().all()
             assert all(ours[name].dtype == plain[name].dtype for name in plain.variables)
 
 

@@ -1,19 +1,9 @@
 import numpy as np
 import pytest
 
-from marc_jax.sweep import plot_sweep, plots
+from marc_jax.sweep import plot_sweep
 from marc_jax.sweep.summary import _cell
 from tests.sweep.helpers import CONFIG, run, summary_rows
-
-
-@pytest.fixture
-def figures(monkeypatch):
-    """The figures by file name, in place of the files."""
-    drawn = {}
-    monkeypatch.setattr(
-        plots, "save_figure", lambda figure, stem: drawn.update({stem.name: figure}) or [stem]
-    )
-    return drawn
 
 
 def test_curves_are_the_summarys_means_and_intervals_in_order(tmp_path, figures):

@@ -37,7 +37,7 @@ def test_results_are_the_solvers_on_the_seeds_draws(tmp_path, dtype):
     for name in ("sum_rate", "objective", "user_rates", "iterations", "converged"):
         np.testing.assert_allclose(stored[name], getattr(solution, name), rtol=100 * np.finfo(dtype).eps)
     assert int(summary_rows(tmp_path)[1]["unconverged"]) == (~solution.converged).sum()
-    assert results.attrs["format_version"] == 1
+    assert results.attrs["format_version"] == 2
     assert json.loads(results.attrs["config"])["options"] == options
     assert json.loads(results.attrs["versions"])["jax"] == jax.__version__
 
@@ -47,7 +47,7 @@ def test_results_are_the_solvers_on_the_seeds_draws(tmp_path, dtype):
     [
         (["greedy+joint", "dual"], False, [np.nan, 2]),
         (["greedy+joint", "dual"], True, [2, 2]),
-        (["greedy+joint"], True, [3]),
+        (["greedy+joint"], True, [2]),
     ],
 )
 def test_only_a_bound_over_all_assignments_is_stored(tmp_path, monkeypatch, methods, bound, stored):
@@ -55,10 +55,10 @@ def test_only_a_bound_over_all_assignments_is_stored(tmp_path, monkeypatch, meth
 
     def solve_with_bound(problem, protocol, method, **options):
         solution = solve(problem, protocol, "greedy+equal", **options)
-        return dataclasses.replace(solution, upper_bound=np.full(20, 2.0 if method.name == "dual" else 1.0))
+        is_dual = getattr(method, "name", method) == "dual"
+        return dataclasses.replace(solution, upper_bound=np.full(20, 2.0 if is_dual else 1.0))
 
     monkeypatch.setattr(chunks, "solve", solve_with_bound)
-    monkeypatch.setattr(chunks, "upper_bound", lambda *_, **__: np.full(20, 3.0))
     results = run(tmp_path, {"realisations": 20, "methods": methods, "bound": bound})
     np.testing.assert_array_equal(results.upper_bound[0].T, [stored] * 20)
 
@@ -176,6 +176,31 @@ def test_format_1_still_opens_plots_and_resumes(tmp_path, solved):
     assert not solved
 
 
+def test_format_1_is_read_as_feasible_and_keeps_its_summary(tmp_path, solved):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "old", ignore=shutil.ignore_patterns("chunks"))
+    stored = run(folder)
+    assert not solved and (folder / "results.nc").read_bytes() == (FORMAT_1 / "results.nc").read_bytes()
+    assert stored.feasible.dtype == bool and stored.feasible.all() and not stored.proven_infeasible.any()
+    assert stored.lower_bound.isnull().all() and stored.lower_bound.dims == stored.objective.dims
+    for old, new in zip(summary_rows(FORMAT_1), summary_rows(folder), strict=True):
+        assert list(new.items())[: len(old)] == list(old.items())
+        assert (new["infeasible_share"], new["averaged_draws"], new["averaged_over"]) == (
+            "0",
+            "60",
+            "all draws",
+        )
+
+
+def test_a_half_finished_folder_of_format_1_is_finished(tmp_path, expected, solved):
+    ignored = shutil.ignore_patterns("1-0-60.npz", "results.nc", "summary.csv")
+    folder = shutil.copytree(FORMAT_1, tmp_path / "old", ignore=ignored)
+    with pytest.raises(ValueError, match='goal was "sum-rate" and is now "max-min"'):
+        run(folder, CONFIG | {"goal": "max-min"})
+    assert_same(run(folder), expected)
+    assert {span.point for span in solved} == {1}
+    assert json.loads((folder / "sweep.json").read_text())["format_version"] == 2
+
+
 def test_a_seed_still_means_the_same_draws(expected):
     with open_sweep(FORMAT_1) as stored:
         assert_same(expected[["sum_rate"]], stored[["sum_rate"]])
@@ -184,8 +209,8 @@ def test_a_seed_still_means_the_same_draws(expected):
 def test_folders_that_cannot_be_opened_say_why(tmp_path):
     folder = shutil.copytree(FORMAT_1, tmp_path / "old")
     with h5py.File(folder / "results.nc", "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(ValueError, match="format version 2"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(ValueError, match="format version 3"):
         open_sweep(folder)
     (folder / "results.nc").write_bytes(b"damaged")
     with pytest.raises(ValueError, match="run the sweep again"):
