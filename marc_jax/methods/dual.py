@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from marc_jax.search.branching import BranchAndBound
 from marc_jax.search.effort import LEAST_COUNTED_SOURCES
+from marc_jax.search.goals.branching import GoalSearch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +23,9 @@ class Dual(BranchAndBound):
     """
 
     name: ClassVar[str] = "dual"
+
+    def for_goals(self) -> GoalSearch:
+        return GoalSearch(self.tolerance, self.max_nodes)
 
     def lane_values(self, sources: int, subcarriers: int) -> int:
         if sources < LEAST_COUNTED_SOURCES:

@@ -1,7 +1,6 @@
 """Demands and the total budget: whether an allocation meets them, and how other methods keep to them."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -77,15 +76,15 @@ def scored(problem: Problem, goal: Goal, solution: Solution) -> Solution:
     empty = np.zeros((*problem.weights.shape, 0), problem.gain_sd.dtype)
     light = with_fields(problem, gain_sd=empty, gain_sr=empty, gain_rd=empty[..., 0, :])
     allocation = solution.owner, solution.source_power, solution.relay_power, solution.user_rates
-    objective, feasible = _score(light, *allocation, goal=goal)
-    return dataclasses.replace(solution, objective=objective, feasible=feasible)
+    objective, feasible = _score(light, goal.formula(), *allocation)
+    # Whatever the method proved or priced was for the sum rate, and within other budgets.
+    unproved = dict.fromkeys(("upper_bound", "gap", "source_price", "relay_price"))
+    return dataclasses.replace(solution, objective=objective, feasible=feasible, **unproved)
 
 
-@functools.partial(jax.jit, static_argnames="goal")
+@jax.jit
 @mixing_ranks()
-def _score(problem: Problem, *allocation: Array, goal: Goal) -> tuple[Array, Array]:
-    formula: Formula = goal.formula()
-
+def _score(problem: Problem, formula: Formula, *allocation: Array) -> tuple[Array, Array]:
     def score(problem: Problem, owner: Array, p: Array, q: Array, rates: Array) -> tuple[Array, Array]:
         objective = formula.objective(problem.weights, rates, row_sum(p + q))
         is_valid = ~jnp.isnan(rates.sum())

@@ -21,13 +21,13 @@ _LEAST_ELASTICITY, _LEAST_CONTESTED_ELASTICITY = 0.5, 1e-3
 #: A side that may own nothing starts with a fee of this many highest bids, which keeps it so.
 _PROHIBITIVE_FEE = 10
 #: Each side starts with at least this share, since the limit may lie on the wrong side of the count.
-_LEAST_SIDE = 0.1
+LEAST_SIDE = 0.1
 
 
 def first_terms(claims: Claims, allowed: Array, floor: Array, temperature: Array) -> tuple[Terms, Array]:
     """Terms under which each side would round its source's share, and the share of the second side."""
     offer, share = claims.offer, jnp.clip(claims.share, 0, 1)
-    best, second = _best_two(jnp.where(allowed, jnp.maximum(offer.value, 0), 0))
+    best, second = best_two(jnp.where(allowed, jnp.maximum(offer.value, 0), 0))
     contest = share * (1 - share) * (offer.x + TINY)
     contest = contest / (row_sum(contest)[:, None] + TINY)
     payment = row_sum(contest * offer.x)
@@ -47,10 +47,10 @@ def first_terms(claims: Claims, allowed: Array, floor: Array, temperature: Array
     fees = temperature - side_signs(rise) * payment * log1p(elasticity * rise) / elasticity
     fees = fees.at[0].add(jnp.where(limit == 0, _PROHIBITIVE_FEE * best.max(), 0))
     terms = Terms((best + second) / 2, counted, limit, prices, fees, claims.prices[-1])
-    return terms, jnp.clip(count - limit, _LEAST_SIDE, 1 - _LEAST_SIDE)
+    return terms, jnp.clip(count - limit, LEAST_SIDE, 1 - LEAST_SIDE)
 
 
-def _best_two(values: Array) -> tuple[Array, Array]:
+def best_two(values: Array) -> tuple[Array, Array]:
     best = over_rows(jnp.maximum, values)
     is_best = values >= best
     is_tied = over_rows(jnp.add, is_best.astype(values.dtype)) > 1

@@ -33,6 +33,11 @@ class Payments(NamedTuple):
 def forecast(bidders: Bidders, sharing: Sharing, step: Array) -> Forecast:
     source_step, offers = bidders.spread(step[:-1]), sharing.offers
     falls = [o.x * source_step + o.y * step[-1] for o in offers[:-1]] + [offers[-1].y * step[-1]]
+    return forecast_of_falls(sharing, falls)
+
+
+def forecast_of_falls(sharing: Sharing, falls: list[Array]) -> Forecast:
+    """`falls` are what the step takes from each offer's value."""
     mean_fall = over_offers(s * f for s, f in zip(sharing.stiffness, falls, strict=True))
     mean_fall = mean_fall / sharing.total_stiffness
     rises = tuple(mean_fall - fall for fall in falls)

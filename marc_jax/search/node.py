@@ -104,7 +104,9 @@ def solve_node(protocol: Protocol, problem: Scaled, node: Node, effort: Effort, 
     else:
         verdict = verdict._replace(best=_keep_better(protocol, links, found, node.precision, cutoff, best))
     split, can_split = jax.lax.cond(
-        in_any_lane(node.is_open(verdict)), lambda: choose_split(protocol, bidders, found), lambda: unsplit
+        in_any_lane(node.is_open(verdict)),
+        lambda: choose_split(protocol, bidders, found.prices, found.offers, found.shares, bidders.budget),
+        lambda: unsplit,
     )
     return verdict._replace(split=split, can_split=can_split)
 

@@ -31,6 +31,11 @@ def round_owners(bidders: Bidders, claims: Claims, seed: Array, longest_move: Ar
     return _hand_out_idle(bidders, claims.prices, owner)
 
 
+def spread_evenly(index: Array) -> Array:
+    """Places in the unit interval, of which any run of whole `index` values covers it evenly."""
+    return (index * _GOLDEN) % 1
+
+
 def _draw(share: Array, seed: Array) -> Array:
     """Subcarriers that tie alike go to their claimants in proportion. K stands for no owner."""
     subcarriers = share.shape[1]
@@ -38,7 +43,7 @@ def _draw(share: Array, seed: Array) -> Array:
     least = _LEAST_SHARE * jnp.maximum(over_rows(jnp.maximum, share), idle)
     share, idle = (jnp.where(part >= least, part, 0) for part in (share, idle))
     below = running_sums(share)
-    place = ((jnp.arange(subcarriers, dtype=share.dtype) + seed.astype(share.dtype) ** 2 + 1) * _GOLDEN) % 1
+    place = spread_evenly(jnp.arange(subcarriers, dtype=share.dtype) + seed.astype(share.dtype) ** 2 + 1)
     return over_rows(jnp.add, (below <= place * (below[-1] + idle)).astype(share.dtype)).astype(jnp.int32)
 
 

@@ -81,13 +81,16 @@ def weigh_sides(
     budget: Budget,
     memory: Memory,
     temperature: Array,
+    head_start: Array | None = None,
 ) -> Sides:
+    """`head_start` is what each side has besides its profit on the subcarriers."""
     fees = side_signs(terms.fees) * terms.fees
     offer, mode = _mix_modes(protocol, modes, memory.mode, temperature)
     advantage = offer.value - terms.rent - fees[..., None] * terms.counted.astype(fees.dtype)
     taken = _choose(jnp.where(allowed, advantage, -jnp.inf), memory.taken, temperature)
     idle = _choose(-terms.rent, memory.idle, temperature)
     profit = terms.prices * budget + fees * terms.counts + row_sum(taken.value)
+    profit = profit if head_start is None else profit + head_start
     side = _choose(profit[1] - profit[0], memory.side, temperature)
     weight, stray = jnp.stack([1 - memory.side, memory.side]), _BARRIER * temperature / terms.fees
     regret = (weight * row_sum(jnp.minimum(taken.share, 1 - taken.share) * jnp.abs(advantage))).sum()

@@ -8,7 +8,7 @@ from marc_jax.bound.bids import Bidders
 from marc_jax.bound.tree import RELAY, Split
 from marc_jax.model.protocols import Protocol
 from marc_jax.numerics.primitives import TINY, best_columns, log1p, over_rows, stored, sum_of
-from marc_jax.search.prices import Found
+from marc_jax.search.offers import Offer
 
 #: Below this share of a subcarrier, a source's power is a ratio of two rounding errors.
 _LEAST_SHARE = 1e-9
@@ -20,11 +20,18 @@ _INSET, _ENDLESS_INSET = 0.1, 1e-3
 _LEAST_RELAY_STAKE = 1e-6
 
 
-def choose_split(protocol: Protocol, bidders: Bidders, found: Found) -> tuple[Split, Array]:
-    """The best split, and whether there is anything to split."""
-    prices, subcarriers = found.prices, bidders.c.size
-    inverse_total = 1 / (over_rows(jnp.add, sum_of(found.shares[:-1])) + found.shares[-1][0] + TINY)
-    bids = [(offer, share * inverse_total) for offer, share in zip(found.offers, found.shares, strict=True)]
+def choose_split(
+    protocol: Protocol,
+    bidders: Bidders,
+    prices: Array,
+    offers: tuple[Offer, ...],
+    shares: tuple[Array, ...],
+    spending: Array | int,
+) -> tuple[Split, Array]:
+    """The best split, and whether there is anything to split. `spending` is each source's whole power."""
+    subcarriers = bidders.c.size
+    inverse_total = 1 / (over_rows(jnp.add, sum_of(shares[:-1])) + shares[-1][0] + TINY)
+    bids = [(offer, share * inverse_total) for offer, share in zip(offers, shares, strict=True)]
     idle, idle_share = bids.pop()
     x = stored(sum_of(share * offer.x for offer, share in bids))
     bid_y = stored(over_rows(jnp.add, sum_of(share * offer.y for offer, share in bids)))
@@ -38,7 +45,7 @@ def choose_split(protocol: Protocol, bidders: Bidders, found: Found) -> tuple[Sp
     stakes = []
     if bidders.allowed is not None:
         contested = over_rows(jnp.add, bidders.allowed.astype(x.dtype)) > 1
-        stakes.append(jnp.where(contested, x * (1 - share) * jnp.minimum(p / bidders.budget, 1), 0))
+        stakes.append(jnp.where(contested, x * (1 - share) * jnp.minimum(p / spending, 1), 0))
     owner_rows = sum(map(len, stakes))
     if bidders.relay_range is not None:
         snr = protocol.snr(bidders.a * p, bidders.b * p, bidders.c * (y / prices[-1]))

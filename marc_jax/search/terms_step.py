@@ -4,6 +4,7 @@ The rents are eliminated. That leaves the relay's price, and five unknowns for e
 fees and the share of its second side. Steps in prices are relative to them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -27,9 +28,9 @@ _LEAST_RENT_MISS, _LEAST_FEE_MISS = 1e-4, 1e-2
 #: Damping for a side that takes nothing and so has no curvature, over its budget's worth.
 _LEAST_PRICE_DAMPING = 1e-3
 #: A fee, and a side's weight, fall to no less than these parts of themselves in a step.
-_KEPT_FEE, _KEPT_WEIGHT = 0.1, 0.2
+KEPT_FEE, _KEPT_WEIGHT = 0.1, 0.2
 #: A side keeps this weight, so that its terms still follow the rents.
-_LEAST_WEIGHT = 1e-3
+LEAST_WEIGHT = 1e-3
 
 
 class Step(NamedTuple):
@@ -59,7 +60,7 @@ class _Own(NamedTuple):
 def step_terms(
     terms: Terms, modes: tuple[Mode, ...], sides: Sides, memory: Memory, temperature: Array
 ) -> Step:
-    sources, signs, offer = terms.limit.size, side_signs(terms.fees), sides.offer
+    sources, signs = terms.limit.size, side_signs(terms.fees)
     own = _own_derivatives(terms, sides, temperature)
     step, rent_step, gain = _solve(terms, sides, *_system(terms, sides, own), temperature)
     price_step, fee_step = step[: 4 * sources].reshape(2, 2, sources)
@@ -72,19 +73,47 @@ def step_terms(
         return bid.x * price_step[..., None] + bid.y * relay_step
 
     charged = fee_step[..., None] * terms.counted.astype(step.dtype)
-    stray = sides.stray - sides.remembered_stray / terms.fees * signs * fee_step
-    least = jnp.maximum(_KEPT_WEIGHT * sides.weight, _LEAST_WEIGHT)
-    following = Memory(
+    side_step = step[4 * sources : -1]
+    following = remembered(terms.fees, modes, sides, memory, fall, charged, fee_step, rent_step, side_step)
+    fees = jnp.maximum(signs * fee_step, (KEPT_FEE - 1) * terms.fees)
+    return Step(rent_step, price_step, fees, relay_step, own.elasticity, following, gain)
+
+
+def remembered(
+    fees: Array,
+    modes: tuple[Mode, ...],
+    sides: Sides,
+    memory: Memory,
+    fall: Callable[[Offer | Mode], Array],
+    charged: Array,
+    fee_step: Array,
+    rent_step: Array,
+    side_step: Array,
+) -> Memory:
+    """The shares after a step. `fall` is what its prices take from a bid, and `charged` what its fees do."""
+    stray = sides.stray - sides.remembered_stray / fees * side_signs(fees) * fee_step
+    least = jnp.maximum(_KEPT_WEIGHT * sides.weight, LEAST_WEIGHT)
+    return Memory(
         memory.mode
         if sides.mode is None
         else sides.mode.predict(fall(modes[0]) - fall(modes[1]), memory.mode),
-        sides.taken.predict(-fall(offer) - rent_step - charged, memory.taken),
+        sides.taken.predict(-fall(sides.offer) - rent_step - charged, memory.taken),
         sides.idle.predict(-rent_step, memory.idle),
         jnp.maximum(stray, LEAST_MEMORY * sides.remembered_stray),
-        jnp.clip(memory.side + step[4 * sources : -1], least[1], 1 - least[0]),
+        jnp.clip(memory.side + side_step, least[1], 1 - least[0]),
     )
-    fees = jnp.maximum(signs * fee_step, (_KEPT_FEE - 1) * terms.fees)
-    return Step(rent_step, price_step, fees, relay_step, own.elasticity, following, gain)
+
+
+def fee_damping(slope: Array, temperature: Array) -> Array:
+    return (jnp.abs(slope) + _LEAST_FEE_MISS) / (_FEE_RADIUS * temperature)
+
+
+def rent_system(sides: Sides, temperature: Array) -> tuple[Array, Array]:
+    """The slope in each rent, and one over the root of its damped curvature."""
+    slope = 1 - sides.by_subcarrier(sides.taken.share) - sides.idle.share
+    damping = (jnp.abs(slope) + _LEAST_RENT_MISS) / (_RENT_RADIUS * temperature)
+    scale = jax.lax.rsqrt(sides.by_subcarrier(sides.taken.stiffness) + sides.idle.stiffness + damping)
+    return slope, jnp.where(is_present(sides.budget, scale), scale, 0)
 
 
 def _own_derivatives(terms: Terms, sides: Sides, temperature: Array) -> _Own:
@@ -95,7 +124,7 @@ def _own_derivatives(terms: Terms, sides: Sides, temperature: Array) -> _Own:
     price_fee, fee_fee = row_sum(stiffness * counted * offer.x), row_sum(stiffness * counted)
     payment = price_fee / (fee_fee + TINY)
     # A fee is damped together with the price's effect on the bids, since the two mostly cancel.
-    net = (jnp.abs(fee) + _LEAST_FEE_MISS) / (_FEE_RADIUS * temperature)
+    net = fee_damping(fee, temperature)
     damping = jnp.abs(price) / _SOURCE_RADIUS + _LEAST_PRICE_DAMPING * budgets + net * payment**2
     price_price = curvature + row_sum(stiffness * offer.x * offer.x) + damping
     fee_fee = fee_fee + sides.remembered_stray / terms.fees + net
@@ -141,10 +170,7 @@ def _system(terms: Terms, sides: Sides, own: _Own) -> tuple[Array, Array]:
 def _solve(terms: Terms, sides: Sides, matrix: Array, slope: Array, temperature: Array) -> tuple[Array, ...]:
     """The step in the system's unknowns and in the rents, and the gain that is expected of them."""
     offer, (_, share, stiffness), weight = sides.offer, sides.taken, sides.weight[..., None]
-    rent_slope = 1 - sides.by_subcarrier(share) - sides.idle.share
-    damping = (jnp.abs(rent_slope) + _LEAST_RENT_MISS) / (_RENT_RADIUS * temperature)
-    scale = jax.lax.rsqrt(sides.by_subcarrier(stiffness) + sides.idle.stiffness + damping)
-    scale = jnp.where(is_present(sides.budget, scale), scale, 0)
+    rent_slope, scale = rent_system(sides, temperature)
     pulls = (
         weight * (stiffness * offer.x),
         weight * (stiffness * terms.counted.astype(share.dtype)),

@@ -18,7 +18,19 @@ _SAFE_RISE = 0.8
 def short_of_walls(
     bidders: Bidders, sharing: Sharing, rises: tuple[Array, ...], prices: Array, step: Array, boldness: Array
 ) -> Array:
-    """`step`, shortened where an offer would rise further than it may.
+    """`step`, shortened where an offer would rise further than it may."""
+    by_row = wall_excess(bidders, sharing, rises, prices, boldness)
+    if len(by_row) == 1:
+        return step / by_row[0]
+    # One source's wall must not hold up a hundred others, yet ties last only if prices move together.
+    cut = jnp.sqrt(by_row * by_row.max())
+    return step / jnp.append(cut, (cut * prices[:-1]).sum() / prices[:-1].sum())
+
+
+def wall_excess(
+    bidders: Bidders, sharing: Sharing, rises: tuple[Array, ...], prices: Array, boldness: Array
+) -> Array:
+    """For each row, how many times as far as it may an offer would rise, or 1.
 
     It may rise by `boldness` distances more for each further time that its payments fit into the budgets.
     """
@@ -32,9 +44,4 @@ def short_of_walls(
         inverse_allowance = load / (_SAFE_RISE * load + boldness * jnp.maximum(1 - load, 0))
         # An offer that rules its subcarrier has nothing left to take.
         excess = jnp.maximum(excess, jnp.where(root > RULING_ROOT, 0, rise * near * inverse_allowance))
-    by_row = fenced(excess).max(1)
-    if len(by_row) == 1:
-        return step / by_row[0]
-    # One source's wall must not hold up a hundred others, yet ties last only if prices move together.
-    cut = jnp.sqrt(by_row * by_row.max())
-    return step / jnp.append(cut, (cut * prices[:-1]).sum() / prices[:-1].sum())
+    return fenced(excess).max(1)

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from marc_jax.runtime.kernel import PowerMethod
 from marc_jax.search.branching import BranchAndBound
+from marc_jax.search.goals.branching import GoalPowers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +22,9 @@ class Joint(BranchAndBound, PowerMethod):
     """
 
     name: ClassVar[str] = "joint"
+
+    def for_goals(self) -> GoalPowers:
+        return GoalPowers(self.tolerance, self.max_nodes)
 
     def lane_values(self, sources: int, subcarriers: int) -> int:
         return max(subcarriers, sources * sources)

@@ -1,0 +1,79 @@
+"""The trial level that suits a set of prices, and the sizes that a goal's tolerances are measured by."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from marc_jax.bound.goal_bound import Account, Prices, surplus, wanted_rates
+from marc_jax.model.utility import Utility
+from marc_jax.numerics.primitives import TINY
+
+#: A ratio's trial level moves by at most this factor at a time.
+_REACH = 10
+#: The total budget is taken to bind beyond this share of it. Its price then keeps at least the second share.
+_BINDING_SHARE, _KEPT_PRICE = 0.9, 0.1
+
+
+class Gauge(NamedTuple):
+    """`size` is what all rates are worth, and `leverage` what the balance changes by as the level doubles.
+
+    `error` is how far a ratio's balance is from fitting its trial level, and 0 for other goals.
+    """
+
+    size: Array
+    leverage: Array
+    error: Array
+    power: Array
+
+
+def is_ratio(utility: Utility) -> Array:
+    """Whether the cost of power is the level, which Dinkelbach's steps must then find."""
+    return (utility.formula.per_power > 0) & (utility.formula.constant == 0)
+
+
+def gauge_of(utility: Utility, prices: Prices, total: Array, bound: Array, power: Array) -> Gauge:
+    """From the balance `total` at `prices`, the least bound so far, and the power that the shares spend."""
+    formula, power = utility.formula, jnp.minimum(power, utility.total)
+    spending = utility.power_cost(prices.level) * (formula.offset + power)
+    earnings = formula.rate_sum * jnp.where(is_ratio(utility), spending, jnp.clip(total, 0, bound))
+    size = (prices.bonus * wanted_rates(utility, prices.bonus, prices.level)).sum() + earnings
+    leverage = jnp.where(utility.is_fair, 1, jnp.where(formula.per_power > 0, spending, earnings))
+    error = jnp.where(is_ratio(utility), total - prices.level * formula.offset, 0)
+    return Gauge(size, leverage + TINY, error, power)
+
+
+def with_ratio_level(utility: Utility, prices: Prices, gauge: Gauge) -> Prices:
+    """Dinkelbach's step. Where the total budget binds, its price makes way, so that power costs the same."""
+    level = prices.level + gauge.error / (utility.formula.offset + gauge.power + TINY)
+    level = jnp.clip(level, prices.level / _REACH, prices.level * _REACH)
+    total = jnp.maximum(prices.total - (level - prices.level), _KEPT_PRICE * prices.total)
+    binds = gauge.power > _BINDING_SHARE * utility.total
+    return prices._replace(level=level, total=jnp.where(binds, total, prices.total))
+
+
+def with_fair_level(utility: Utility, prices: Prices) -> Prices:
+    """Under a fair goal, the level that it would buy at `prices` if it were worth its logarithm."""
+    counts = utility.balanced > 0
+    # Above its own break, a source's need rises with the level.
+    breaks = jnp.where(counts, utility.demands / jnp.where(counts, utility.balanced, 1), jnp.inf)
+    slopes = jnp.where(breaks <= breaks[:, None], prices.bonus * utility.balanced, 0).sum(1)
+    least = jnp.maximum(breaks, 1 / (slopes + TINY)).min()
+    product = utility.formula.numerator(utility.weights, wanted_rates(utility, prices.bonus, prices.level))
+    level = jnp.where(utility.formula.least_rate > 0, least, product)
+    return prices._replace(level=jnp.where(utility.is_fair, jnp.clip(level, TINY, 1 / TINY), prices.level))
+
+
+def level_slopes(utility: Utility, bonus: Array, level: Array) -> Array:
+    """What each source's need costs more as the level doubles."""
+    need = utility.balanced * level
+    return jnp.where(need >= utility.demands, bonus * need, 0)
+
+
+def balanced_level(utility: Utility, account: Account, level: Array) -> Array:
+    """A Newton step towards the least rate at which a two-sided account balances. Other goals keep theirs."""
+    first, second = account.earned + surplus(utility, account.bonus, level)
+    slopes = level_slopes(utility, account.bonus, level)
+    slope = jnp.where(first > second, slopes[0], slopes[1]).sum()
+    step = (jnp.maximum(first, second).sum() + account.common) / (slope + TINY)
+    return jnp.where(utility.formula.least_rate > 0, level * (1 + jnp.clip(step, -0.5, 1)), level)

@@ -1,0 +1,310 @@
+"""Finds the prices with the least bound on a goal: damped Newton steps while the temperature falls.
+
+A barrier keeps every price above 0, so the shares meet each limit with a little to spare. With the owners
+fixed, each step also tries the powers that it leads to.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from marc_jax.bound.bids import Bidders
+from marc_jax.bound.corners import Corner, find_corners
+from marc_jax.bound.goal_bound import Prices, admissible, balance, level_bound, open_account, weighted
+from marc_jax.bound.lagrangian import tighter
+from marc_jax.bound.margin import margin_of
+from marc_jax.model.protocols import Protocol
+from marc_jax.model.utility import Utility
+from marc_jax.numerics.primitives import TINY, select_tree
+from marc_jax.runtime.kernel import in_any_lane
+from marc_jax.search.forecast import Forecast, forecast_of_falls
+from marc_jax.search.goals.guess import lifted
+from marc_jax.search.goals.levels import Gauge, gauge_of, is_ratio, with_fair_level, with_ratio_level
+from marc_jax.search.goals.newton import cut_at_walls, goal_newton_step
+from marc_jax.search.goals.recovery import Powers, try_powers
+from marc_jax.search.goals.system import (
+    Use,
+    as_vector,
+    derivatives,
+    earning,
+    from_vector,
+    measure_use,
+    parts_of,
+)
+from marc_jax.search.offers import Offer, make_offers, plan_probes
+from marc_jax.search.shares import Point, Sharing, share_subcarriers
+from marc_jax.search.trust import Leg, Trust, review, set_out
+from marc_jax.search.walls import wall_excess
+
+#: Ends a search that never settles. One that does takes a few dozen steps at most, as a rule.
+_MAX_STEPS = 100
+#: Each cooling multiplies the temperature by this.
+_COOLING = 0.2
+#: It cools once the steps have no more than this many regrets left to gain: finer work would be redone.
+_REGRETS_LEFT = 2
+#: A ratio's level is renewed once they have no more than this share of its error left, and must be within
+#: this many regrets before it cools.
+_ERROR_LEFT, _ERROR_REGRETS = 0.3, 4
+#: The barrier's weight on each price, in temperatures.
+_BARRIER = 0.3
+#: Among all sources, a bonus has this many for each subcarrier of a fair share. A source with rate to spare
+#: then still bids above the temperature, and its shares and prices say what it needs.
+_BONUS_BARRIER = 3
+#: A first price is raised to its barrier by no more than this share of what bids see.
+_MOST_LIFT = 0.1
+#: A retreat keeps this share of the step that failed.
+_RETREAT = 0.4
+#: The temperature follows the worth of all rates, by at most this factor a step.
+_MOST_RESIZING = 10
+#: The balance cannot be resolved to fewer epsilons of its terms than this.
+_FINEST_EPS = 8
+#: Where a level is `enough`, prices need be no finer than this share of the bound's distance from it.
+_SPARE_PRECISION = 0.01
+#: Powers are good enough within this many precisions of the bound, beyond its margins.
+_CLOSE_PRECISIONS = 2
+#: Cold prices get this many more steps to yield such powers. Where the rate is not concave they may not.
+_SPARE_STEPS = 4
+#: The margins of a bound's terms add up to about this many of their size.
+_MARGINS = 1.5
+
+
+class Priced(NamedTuple):
+    """The last prices tried, the offers there, and the prices and shares after the next step.
+
+    `powers` are the best that were found, or None unless the owners are fixed.
+    """
+
+    prices: Prices
+    offers: tuple[Offer, ...]
+    following: Prices
+    shares: tuple[Array, ...]
+    gauge: Gauge
+    bound: Array
+    powers: Powers | None
+    steps: Array
+
+
+class _Task(NamedTuple):
+    """What stays the same from step to step. The weights of `bidders` and `probes` are 1."""
+
+    protocol: Protocol
+    bidders: Bidders
+    utility: Utility
+    probes: tuple[Corner, ...]
+    first_level: Array
+    precision: Array
+    cutoff: Array
+    enough: Array
+
+
+class _Trial(NamedTuple):
+    """What to evaluate next. `warmth` is the temperature over a subcarrier's part of `size`.
+
+    `loss` is the rate that each source's real powers fell short of its shares by, and is asked for on top.
+    """
+
+    prices: Prices
+    warmth: Array
+    size: Array
+    loss: Array
+    memory: tuple[Array, ...]
+    leg: Leg
+    trust: Trust
+    cold_steps: Array
+
+
+class _View(NamedTuple):
+    """A trial, evaluated. `bidders` have its weights."""
+
+    bidders: Bidders
+    bound: Array
+    sharing: Sharing
+    use: Use
+    gauge: Gauge
+    barrier: Array
+    point: Point
+
+
+class _Stage(NamedTuple):
+    """How far the steps have come at this temperature and level. `goal` is the precision, in balance."""
+
+    goal: Array
+    is_near: Array
+    is_cold: Array
+    should_cool: Array
+    should_relevel: Array
+    is_settled: Array
+
+
+class _State(NamedTuple):
+    found: Priced
+    trial: _Trial
+    done: Array
+
+
+def blur_of(gauge: Gauge) -> Array:
+    """The share of the level that the bound's margins take."""
+    return _MARGINS * margin_of(gauge.size) * gauge.size / gauge.leverage
+
+
+def search_goal_prices(
+    protocol: Protocol,
+    bidders: Bidders,
+    utility: Utility,
+    prices: Prices,
+    warmth: Array | float,
+    precision: Array,
+    cutoff: Array,
+    enough: Array,
+) -> Priced:
+    """Descend from `prices` until the bound is within `precision` of its least, or at most `cutoff`.
+
+    With the owners fixed it also ends once powers reach the level `enough`. Every evaluation is a valid
+    bound, so the least seen is returned. At an infinite `cutoff` it takes no step.
+    """
+    if protocol.is_concave:
+        probes = find_corners(protocol, bidders.a, bidders.b, bidders.c, bidders.w, bidders.budget)
+    else:
+        probes = plan_probes(protocol, bidders)
+    task = _Task(protocol, bidders, utility, probes, prices.level, precision, cutoff, enough)
+    step, start = functools.partial(_step, task), _start(task, prices, warmth)
+    return jax.lax.while_loop(lambda state: in_any_lane(~state.done), step, start).found
+
+
+def _step(task: _Task, state: _State) -> _State:
+    """Evaluate the trial, and choose the next prices, level and temperature."""
+    utility, trial, prices = task.utility, state.trial, state.trial.prices
+    view, parts = _evaluate(task, trial, state.found.bound), parts_of(utility, prices)
+    point, gauge = view.point, view.gauge
+    trust, retreats = review(trial.trust, trial.leg, point, 0)
+    retreats |= ~jnp.isfinite(point.value + point.gradient.sum()) & jnp.isfinite(trial.leg.value)
+    step, gain = goal_newton_step(point, view.barrier, parts, trust.radius, trial.size)
+    seen = parts.seen(step)
+    rises, shares, memory = _forecast(view, seen)
+    stage = _assess(task, trial, view, jnp.where(retreats, jnp.inf, gain))
+
+    powers, loss, is_settled = state.found.powers, trial.loss, stage.is_settled
+    if powers is not None:
+        tried, shortfall = try_powers(
+            task.protocol, view.bidders, utility, prices, view.sharing, view.use, shares, seen
+        )
+        powers = select_tree(~state.done & (tried.level > powers.level), tried, powers)
+        loss = jnp.where(stage.is_near, shortfall, loss)
+        leeway = _CLOSE_PRECISIONS * stage.goal / gauge.leverage + blur_of(gauge)
+        is_settled = (is_settled & (powers.level >= (1 - leeway) * view.bound)) | (
+            powers.level >= task.enough
+        )
+
+    excess = wall_excess(view.bidders, view.sharing, rises, prices.charged(utility), trust.boldness)
+    taken = cut_at_walls(step, excess, view.use.earned)
+    # Values at another level say nothing of the step.
+    value = jnp.where(stage.should_relevel, jnp.inf, point.value - (prices.bonus * (loss - trial.loss)).sum())
+    is_restaged = stage.should_cool | stage.should_relevel
+    onward = Leg(point.prices, value, taken, jnp.abs((point.gradient * taken).sum()), is_restaged)
+    back = trial.leg._replace(step=_RETREAT * trial.leg.step, has_cooled=is_restaged)
+    leg = select_tree(retreats, back, onward)
+    moved = from_vector(leg.origin * (1 + leg.step), prices.level)
+    moved = select_tree(stage.should_relevel, with_ratio_level(utility, moved, gauge), moved)
+    resized = jnp.clip(gauge.size, trial.size / _MOST_RESIZING, trial.size * _MOST_RESIZING)
+    after = _Trial(
+        with_fair_level(utility, admissible(moved, task.bidders, utility)),
+        jnp.where(stage.should_cool, _COOLING * trial.warmth, trial.warmth),
+        jnp.where(retreats, trial.size, resized),
+        loss,
+        memory,
+        leg,
+        trust,
+        trial.cold_steps + (stage.is_near & stage.is_cold).astype(jnp.int32),
+    )
+
+    steps = state.found.steps + (~state.done).astype(jnp.int32)
+    gives_up = (
+        ~jnp.isfinite(as_vector(moved).sum()) | (steps >= _MAX_STEPS) | (after.cold_steps > _SPARE_STEPS)
+    )
+    done = state.done | is_settled | (view.bound <= task.cutoff) | gives_up
+    following, shares = from_vector(point.prices * (1 + step), prices.level), tuple(s.clip(0) for s in shares)
+    found = Priced(prices, view.sharing.offers, following, shares, gauge, view.bound, powers, steps)
+    # A lane that is done repeats its last trial while the others go on, so what it found needs no saving.
+    return _State(found, select_tree(done, trial, after), done)
+
+
+def _evaluate(task: _Task, trial: _Trial, bound: Array) -> _View:
+    utility, prices, budget = task.utility, trial.prices, task.bidders.budget
+    bidders, charged = weighted(task.bidders, prices.weights(utility)), prices.charged(utility)
+    account, modes = open_account(task.protocol, task.bidders, utility, prices)
+    bound, total = (
+        tighter(bound, level_bound(utility, account, prices.level)),
+        balance(utility, account, prices.level),
+    )
+    probes = tuple(probe._replace(rate=probe.rate * bidders.w) for probe in task.probes)
+    temperature = trial.warmth * trial.size / budget
+    sharing = share_subcarriers(
+        bidders, make_offers(bidders, modes, probes, charged), trial.memory, temperature
+    )
+    use = measure_use(bidders, sharing)
+
+    sources = prices.bonus.size
+    on_bonus = _BARRIER if bidders.fixed is not None else _BONUS_BARRIER * budget / sources
+    barrier = jnp.append(
+        jnp.where(utility.is_needy, on_bonus * temperature, 0), jnp.full(sources + 2, _BARRIER * temperature)
+    )
+    slack, hessian = derivatives(utility, prices, use, budget, trial.loss)
+    value = total - (prices.bonus * trial.loss).sum()
+    value += jnp.where(utility.is_fair, jnp.log(prices.level / task.first_level), 0)
+    regret = use.regret + barrier.sum() + _noise(trial)
+    point = Point(as_vector(prices), value, regret, slack - barrier, hessian, jnp.zeros_like(slack))
+    gauge = gauge_of(utility, prices, total, bound, (use.paid / charged * utility.costs).sum())
+    return _View(bidders, bound, sharing, use, gauge, barrier, point)
+
+
+def _noise(trial: _Trial) -> Array:
+    return _FINEST_EPS * float(jnp.finfo(trial.size.dtype).eps) * trial.size
+
+
+def _forecast(view: _View, seen: Array) -> Forecast:
+    """`seen` is the step in the weights and the charged prices."""
+    offers, sources = view.sharing.offers, view.use.earned.size
+    by_weight, by_source = view.bidders.spread(seen[:sources]), view.bidders.spread(seen[sources:-1])
+    falls = [o.x * by_source + o.y * seen[-1] - earning(o) * by_weight for o in offers[:-1]]
+    return forecast_of_falls(view.sharing, [*falls, offers[-1].y * seen[-1]])
+
+
+def _assess(task: _Task, trial: _Trial, view: _View, gain: Array) -> _Stage:
+    precision, error = task.precision, jnp.abs(view.gauge.error)
+    if view.bidders.fixed is None:
+        precision = jnp.fmax(precision, _SPARE_PRECISION * (1 - task.enough / view.bound))
+    goal, regret = (
+        jnp.maximum(precision * view.gauge.leverage, _noise(trial)),
+        view.point.regret - _noise(trial),
+    )
+    left, is_cold = _REGRETS_LEFT * regret + goal, regret <= goal
+    should_cool = (gain <= left) & ~is_cold & (error <= _ERROR_REGRETS * regret + goal)
+    should_relevel = is_ratio(task.utility) & (gain <= left + _ERROR_LEFT * error)
+    is_settled = is_cold & (gain <= goal) & (error <= goal)
+    return _Stage(goal, gain <= left, is_cold, should_cool, should_relevel, is_settled)
+
+
+def _start(task: _Task, prices: Prices, warmth: Array | float) -> _State:
+    """Its zeros come from `prices`, so that they are batched as it is, or `vmap` would retrace the loop."""
+    utility, bidders, budget = task.utility, task.bidders, task.bidders.budget
+    zero = jnp.minimum(prices.level, 0)
+    budgets = jnp.append(prices.source, prices.relay).sum() * budget + prices.total * utility.total
+    gauge = gauge_of(utility, prices, prices.level, prices.level, zero)
+    size = gauge.size + jnp.where(is_ratio(utility), budgets, 0) + TINY
+    barrier = _BARRIER * warmth * size / budget
+    prices = lifted(utility, prices, budget, barrier, _MOST_LIFT)._replace(
+        relay=jnp.maximum(prices.relay, barrier / budget),
+        total=jnp.maximum(prices.total, barrier / (utility.total + TINY)),
+    )
+    prices = with_fair_level(utility, admissible(prices, bidders, utility))
+    rows, row = (jnp.broadcast_to(zero, shape) for shape in (bidders.a.shape, bidders.c[None].shape))
+    shares, (leg, trust) = (*[rows] * len(task.probes), row), set_out(as_vector(prices), zero)
+    offers = tuple(Offer(*[share] * len(Offer._fields)) for share in shares)
+    none, count = jnp.broadcast_to(zero, prices.bonus.shape), zero.astype(jnp.int32)
+    powers = None if bidders.fixed is None else Powers(row[0], row[0], none, zero - 1)
+    found = Priced(prices, offers, prices, shares, gauge, zero + jnp.inf, powers, count)
+    trial = _Trial(prices, warmth + zero, size, none, shares, leg, trust, count)
+    return _State(found, trial, found.bound <= task.cutoff)

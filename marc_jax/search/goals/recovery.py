@@ -1,0 +1,110 @@
+"""From a goal's prices, with the owners fixed, to powers that keep every budget."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from marc_jax.bound.bids import Bidders
+from marc_jax.bound.goal_bound import Prices
+from marc_jax.model.limits import LEEWAY
+from marc_jax.model.owners import Assigned
+from marc_jax.model.protocols import Protocol
+from marc_jax.model.utility import Utility
+from marc_jax.numerics.primitives import TINY, log1p, row_sum, stored, sum_of
+from marc_jax.search.goals.system import Use, by_source, earning
+from marc_jax.search.shares import Sharing
+
+#: A demand may be missed by this share of the leeway, which leaves the rest for the change of units.
+_ACCEPTED_LEEWAY = 0.1
+#: No share is ever 0. An offer with less of a subcarrier than the first, and less of what its nodes pay than
+#: the second, is dropped, so that what should be silent is.
+_RESIDUE_SHARE, _RESIDUE_PAYMENT = 1e-3, 1e-7
+#: A shortfall of more than this share of a rate comes from a step that was too long to say anything.
+_MOST_SHORTFALL = 0.5
+
+
+class Powers(NamedTuple):
+    """`level` is -1 if a demand is missed."""
+
+    p: Array
+    q: Array
+    rates: Array
+    level: Array
+
+
+def judged(protocol: Protocol, links: Assigned, utility: Utility, p: Array, q: Array) -> Powers:
+    rates = links.collect(log1p(protocol.snr(links.a * p, links.b * p, links.c * q)))
+    is_met = (rates >= (1 - _ACCEPTED_LEEWAY * LEEWAY[p.dtype.name]) * utility.demands).all()
+    level = utility.level(rates, total_power(links, utility, p, q))
+    return Powers(p, q, rates, jnp.where(is_met & (level >= 0), level, -1))
+
+
+def total_power(links: Assigned, utility: Utility, p: Array, q: Array) -> Array:
+    return row_sum(p * links.spread(utility.costs[:-1]) + q * utility.costs[-1])
+
+
+def within_budgets(
+    protocol: Protocol, links: Assigned, utility: Utility, p: Array, q: Array
+) -> tuple[Array, Array]:
+    """Powers scaled down to the budgets, or up to them where nothing is gained by saving."""
+    is_free = (utility.formula.per_power == 0) & (utility.total >= links.budget * utility.costs.sum())
+
+    def factor(spent: Array) -> Array:
+        return jnp.where((spent > links.budget) | (is_free & (spent > TINY)), links.budget / spent, 1)
+
+    p = stored(p * links.spread(factor(links.collect(p))))
+    limit = protocol.relay_limit(links.a * p, links.b * p, links.c)
+    q = stored(jnp.minimum(q, limit))
+    q = stored(jnp.minimum(q * factor(row_sum(q)), limit))
+    power = total_power(links, utility, p, q)
+    cut = jnp.where(power > utility.total, utility.total / power, 1)
+    return p * cut, q * cut
+
+
+def try_powers(
+    protocol: Protocol,
+    bidders: Bidders,
+    utility: Utility,
+    prices: Prices,
+    sharing: Sharing,
+    use: Use,
+    shares: tuple[Array, ...],
+    seen: Array,
+) -> tuple[Powers, Array]:
+    """The powers that a step leads to, and how far each source's rate falls short of its shares' promise.
+
+    It does where a subcarrier is shared between modes whose mean has less rate, as under AF and CF.
+    """
+    assert bidders.fixed is not None
+    p, q, promised = _powers_after(bidders, sharing, use, shares, seen, prices.charged(utility))
+    tried = judged(protocol, bidders.fixed, utility, *within_budgets(protocol, bidders.fixed, utility, p, q))
+    shortfall = promised / (prices.weights(utility) + TINY) - tried.rates
+    return tried, jnp.clip(shortfall, 0, _MOST_SHORTFALL * tried.rates)
+
+
+def _powers_after(
+    bidders: Bidders, sharing: Sharing, use: Use, shares: tuple[Array, ...], seen: Array, charged: Array
+) -> tuple[Array, Array, Array]:
+    """The offers' mean powers after a step that changes what bids see by `seen`; and each source's earnings.
+
+    To first order they meet the limits, even where no price in the dtype does, as at a tie.
+    """
+    sources = use.earned.size
+    by_weight = seen[:sources]
+    source_step, relay_step = (
+        bidders.spread(seen[sources:-1] - by_weight),
+        bidders.spread(seen[-1] - by_weight),
+    )
+    least = bidders.spread(_RESIDUE_PAYMENT * use.paid[:-1]), _RESIDUE_PAYMENT * use.paid[-1]
+    xs, ys, earnings = [], [], []
+    for offer, share, root in zip(sharing.offers, shares, sharing.roots, strict=True):
+        more_x = -root * root * (offer.hxx * source_step + offer.hxy * relay_step)
+        more_y = -root * root * (offer.hxy * source_step + offer.hyy * relay_step)
+        x, y = share * offer.x + more_x, share * offer.y + more_y
+        is_kept = (share > _RESIDUE_SHARE) | (x > least[0]) | (y > least[1])
+        xs.append(jnp.where(is_kept, jnp.maximum(x, 0), 0))
+        ys.append(jnp.where(is_kept, jnp.maximum(y, 0), 0))
+        earnings.append(share * earning(offer) + more_x + more_y)
+    p, q = sum_of(xs) * bidders.spread(1 / charged[:-1]), sum_of(ys) / charged[-1]
+    return stored(p[0]), stored(q[0]), by_source(bidders, sum_of(earnings))[0]
