@@ -21,7 +21,7 @@ from marc_jax.numerics.primitives import row_sum
 
 #: A budget that is more than this many times another that contains it never binds, and is cut to that.
 _SPARE = 2
-#: No SNR in range gives a subcarrier this many nats, so a larger demand is no easier when cut to it.
+#: No SNR in range gives a subcarrier this many nats, so demands are still out of reach when scaled to it.
 _MOST_NATS = 1000
 #: A budget of which less than this share is spent, or a demand that is this share of the rate, is free.
 _BINDING_SHARE = 0.99
@@ -62,10 +62,11 @@ def solvable_for_goal(
     valid &= ((problem.min_rate >= 0) & (problem.min_rate < jnp.inf)).all() & (problem.total_budget >= 0)
     unit = _power_unit(capped, count)
     costs = _budgets(capped) / count / unit
+    excess = jnp.maximum(problem.min_rate.max() / (_MOST_NATS * BITS_PER_NAT), 1)
     utility = Utility(
         formula._replace(offset=jnp.where(formula.per_power > 0, formula.offset / unit, formula.offset)),
         scaled.weights,
-        jnp.minimum(problem.min_rate / BITS_PER_NAT, _MOST_NATS) * count,
+        problem.min_rate / excess * (count / BITS_PER_NAT),
         costs,
         jnp.minimum(problem.total_budget / unit, _SPARE * count * costs.sum()),
     )

@@ -78,7 +78,7 @@ def scored(problem: Problem, goal: Goal, solution: Solution) -> Solution:
     allocation = solution.owner, solution.source_power, solution.relay_power, solution.user_rates
     objective, feasible = _score(light, goal.formula(), *allocation)
     # Whatever the method proved or priced was for the sum rate, and within other budgets.
-    unproved = dict.fromkeys(("upper_bound", "gap", "source_price", "relay_price"))
+    unproved: dict[str, Any] = dict.fromkeys(("upper_bound", "gap", "source_price", "relay_price"))
     return dataclasses.replace(solution, objective=objective, feasible=feasible, **unproved)
 
 

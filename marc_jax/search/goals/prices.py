@@ -24,7 +24,7 @@ from marc_jax.search.forecast import Forecast, forecast_of_falls
 from marc_jax.search.goals.guess import lifted
 from marc_jax.search.goals.levels import Gauge, gauge_of, is_ratio, with_fair_level, with_ratio_level
 from marc_jax.search.goals.newton import cut_at_walls, goal_newton_step
-from marc_jax.search.goals.recovery import Powers, try_powers
+from marc_jax.search.goals.recovery import Powers, mended, try_powers
 from marc_jax.search.goals.system import (
     Use,
     as_vector,
@@ -67,6 +67,8 @@ _SPARE_PRECISION = 0.01
 _CLOSE_PRECISIONS = 2
 #: Cold prices get this many more steps to yield such powers. Where the rate is not concave they may not.
 _SPARE_STEPS = 4
+#: The last powers are mended if they miss a demand, and the best are this many precisions from the bound.
+_WORTH_MENDING = 8
 #: The margins of a bound's terms add up to about this many of their size.
 _MARGINS = 1.5
 
@@ -142,6 +144,7 @@ class _Stage(NamedTuple):
 class _State(NamedTuple):
     found: Priced
     trial: _Trial
+    tried: Powers | None
     done: Array
 
 
@@ -171,7 +174,16 @@ def search_goal_prices(
         probes = plan_probes(protocol, bidders)
     task = _Task(protocol, bidders, utility, probes, prices.level, precision, cutoff, enough)
     step, start = functools.partial(_step, task), _start(task, prices, warmth)
-    return jax.lax.while_loop(lambda state: in_any_lane(~state.done), step, start).found
+    found, _, tried, _ = jax.lax.while_loop(lambda state: in_any_lane(~state.done), step, start)
+    if bidders.fixed is None or found.powers is None or tried is None:
+        return found
+    is_wanted = (found.bound > jnp.maximum(cutoff, found.powers.level * (1 + _WORTH_MENDING * precision))) & (
+        found.steps > 0
+    )
+    tried = mended(protocol, bidders.fixed, utility, tried, is_wanted)
+    return found._replace(
+        powers=select_tree(is_wanted & (tried.level > found.powers.level), tried, found.powers)
+    )
 
 
 def _step(task: _Task, state: _State) -> _State:
@@ -186,7 +198,7 @@ def _step(task: _Task, state: _State) -> _State:
     rises, shares, memory = _forecast(view, seen)
     stage = _assess(task, trial, view, jnp.where(retreats, jnp.inf, gain))
 
-    powers, loss, is_settled = state.found.powers, trial.loss, stage.is_settled
+    powers, tried, loss, is_settled = state.found.powers, None, trial.loss, stage.is_settled
     if powers is not None:
         tried, shortfall = try_powers(
             task.protocol, view.bidders, utility, prices, view.sharing, view.use, shares, seen
@@ -228,7 +240,7 @@ def _step(task: _Task, state: _State) -> _State:
     following, shares = from_vector(point.prices * (1 + step), prices.level), tuple(s.clip(0) for s in shares)
     found = Priced(prices, view.sharing.offers, following, shares, gauge, view.bound, powers, steps)
     # A lane that is done repeats its last trial while the others go on, so what it found needs no saving.
-    return _State(found, select_tree(done, trial, after), done)
+    return _State(found, select_tree(done, trial, after), tried, done)
 
 
 def _evaluate(task: _Task, trial: _Trial, bound: Array) -> _View:
@@ -307,4 +319,4 @@ def _start(task: _Task, prices: Prices, warmth: Array | float) -> _State:
     powers = None if bidders.fixed is None else Powers(row[0], row[0], none, zero - 1)
     found = Priced(prices, offers, prices, shares, gauge, zero + jnp.inf, powers, count)
     trial = _Trial(prices, warmth + zero, size, none, shares, leg, trust, count)
-    return _State(found, trial, found.bound <= task.cutoff)
+    return _State(found, trial, powers, found.bound <= task.cutoff)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +12,8 @@ from marc_jax.model.limits import LEEWAY
 from marc_jax.model.owners import Assigned
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.utility import Utility
-from marc_jax.numerics.primitives import TINY, log1p, row_sum, stored, sum_of
+from marc_jax.numerics.primitives import TINY, log1p, row_sum, select_tree, stored, sum_of
+from marc_jax.runtime.kernel import in_any_lane
 from marc_jax.search.goals.system import Use, by_source, earning
 from marc_jax.search.shares import Sharing
 
@@ -22,6 +24,10 @@ _ACCEPTED_LEEWAY = 0.1
 _RESIDUE_SHARE, _RESIDUE_PAYMENT = 1e-3, 1e-7
 #: A shortfall of more than this share of a rate comes from a step that was too long to say anything.
 _MOST_SHORTFALL = 0.5
+#: Mending takes at most this many Newton steps in the powers' logarithms, each at most this long.
+_MOST_MENDINGS, _LONGEST_MENDING = 16, 2
+#: It aims above a demand by the first share, which grows by the second, since the budgets take some back.
+_FIRST_EXCESS, _EXCESS_GROWTH = 1e-6, 2.0
 
 
 class Powers(NamedTuple):
@@ -34,10 +40,14 @@ class Powers(NamedTuple):
 
 
 def judged(protocol: Protocol, links: Assigned, utility: Utility, p: Array, q: Array) -> Powers:
-    rates = links.collect(log1p(protocol.snr(links.a * p, links.b * p, links.c * q)))
+    rates = _rates(protocol, links, p, q)
     is_met = (rates >= (1 - _ACCEPTED_LEEWAY * LEEWAY[p.dtype.name]) * utility.demands).all()
     level = utility.level(rates, total_power(links, utility, p, q))
     return Powers(p, q, rates, jnp.where(is_met & (level >= 0), level, -1))
+
+
+def _rates(protocol: Protocol, links: Assigned, p: Array, q: Array) -> Array:
+    return links.collect(log1p(protocol.snr(links.a * p, links.b * p, links.c * q)))
 
 
 def total_power(links: Assigned, utility: Utility, p: Array, q: Array) -> Array:
@@ -60,6 +70,29 @@ def within_budgets(
     power = total_power(links, utility, p, q)
     cut = jnp.where(power > utility.total, utility.total / power, 1)
     return p * cut, q * cut
+
+
+def mended(protocol: Protocol, links: Assigned, utility: Utility, tried: Powers, is_wanted: Array) -> Powers:
+    """`tried`, with both powers raised on the subcarriers of each source that misses its demand.
+
+    The budgets are kept at the others' expense. The result may still miss a demand.
+    """
+
+    def is_due(state: tuple[Powers, Array]) -> Array:
+        return is_wanted & (state[0].level < 0) & (state[1] < _MOST_MENDINGS)
+
+    def mend(state: tuple[Powers, Array]) -> tuple[Powers, Array]:
+        (p, q, rates, _), count = state
+        _, rise = jax.jvp(lambda p, q: _rates(protocol, links, p, q), (p, q), (p, q))
+        aim = utility.demands * (1 + _FIRST_EXCESS * _EXCESS_GROWTH ** count.astype(p.dtype))
+        step = jnp.log(aim / (rates + TINY)) * (rates / (rise + TINY))
+        factor = links.spread(jnp.exp(jnp.where(rates < aim, jnp.minimum(step, _LONGEST_MENDING), 0)))
+        after = judged(
+            protocol, links, utility, *within_budgets(protocol, links, utility, p * factor, q * factor)
+        )
+        return select_tree(is_due(state), after, state[0]), count + 1
+
+    return jax.lax.while_loop(lambda state: in_any_lane(is_due(state)), mend, (tried, jnp.int32(0)))[0]
 
 
 def try_powers(

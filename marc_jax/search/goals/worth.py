@@ -104,6 +104,7 @@ class _Levels(NamedTuple):
     Its logarithm is that of the weight's factor less `log_cost`, up to `log_most`.
     """
 
+    earned: Array
     own: Array
     both: Array
     log_cost: Array
@@ -114,12 +115,13 @@ class _Levels(NamedTuple):
     def log_own(self, log_factor: Array) -> Array:
         return jnp.minimum(log_factor - self.log_cost, self.log_most)
 
-    def added(self, log_factor: Array) -> Array:
+    def earned_at(self, log_factor: Array) -> Array:
         relayed = self.relay * jnp.minimum(log_factor, _RELAY_REACH)
-        return self.both * self.log_own(log_factor) + relayed + self.softness * log_factor
+        return self.earned + self.both * self.log_own(log_factor) + relayed + self.softness * log_factor
 
-    def log_factor_for(self, missing: Array) -> tuple[Array, Array]:
-        """The inverse of `added`, and its slope. That is the least of four lines: each level moves or not."""
+    def log_factor_for(self, need: Array) -> tuple[Array, Array]:
+        """The inverse of `earned_at`, and its slope. It is the least of four lines: a level moves or not."""
+        missing = need - self.earned
         none = jnp.zeros_like(missing)
         own_lines = (-self.both * self.log_cost, self.both), (self.both * self.log_most, none)
         relay_lines = (none, self.relay), (self.relay * _RELAY_REACH, none)
@@ -135,25 +137,28 @@ def _levels(source: Source, totals: Totals) -> _Levels:
     own = jnp.maximum(totals.own, TINY) * (1 + source.escort)
     most = jnp.clip(1 + (source.budget - totals.x) / own, _LEAST_LEVEL, 1 / TINY)
     log_cost = jnp.log((source.shared + source.escort) / (1 + source.escort) + _LEAST_COST)
+    # Power that no level can take back, as of bids at their limits, is cut, and the rate with it.
+    kept = source.budget / jnp.maximum(totals.x - own, source.budget)
+    both = kept * own * (1 + source.escort)
     return _Levels(
-        own, own * (1 + source.escort), log_cost, jnp.log(most), totals.relay.clip(0), source.softness
+        kept * totals.earned, own, both, log_cost, jnp.log(most), totals.relay.clip(0), source.softness
     )
 
 
 def log_factor_of_need(source: Source, totals: Totals) -> tuple[Array, Array]:
     """The logarithm of the weight's factor at which the source meets its need, and its slope in the need."""
-    return _levels(source, totals).log_factor_for(source.need - totals.earned)
+    return _levels(source, totals).log_factor_for(source.need)
 
 
 def worth(source: Source, totals: Totals) -> Array:
     """The source's part of the goal, less what it costs the others in relay and shared power."""
     levels, least = _levels(source, totals), _STARVED_SHARE * source.logarithmic + TINY
-    at_rest = jnp.maximum(totals.earned + levels.added(jnp.zeros_like(totals.x)), least)
+    at_rest = jnp.maximum(levels.earned_at(jnp.zeros_like(totals.x)), least)
     wanted = jnp.log(source.linear + source.logarithmic / at_rest + TINY)
     wanted /= 1 + jnp.where(source.logarithmic > 0, levels.relay / at_rest, 0)
-    needed = jnp.where(source.need > 0, levels.log_factor_for(source.need - totals.earned)[0], -_WIDEST)
+    needed = jnp.where(source.need > 0, levels.log_factor_for(source.need)[0], -_WIDEST)
     log_factor = jnp.clip(jnp.maximum(wanted, needed), -_WIDEST, _WIDEST)
-    earned, factor = jnp.maximum(totals.earned + levels.added(log_factor), 0), jnp.exp(log_factor)
+    earned, factor = jnp.maximum(levels.earned_at(log_factor), 0), jnp.exp(log_factor)
 
     more_x = jnp.maximum(levels.own * (jnp.exp(levels.log_own(log_factor)) - 1), -totals.x)
     more_y = source.escort * more_x + levels.relay * (jnp.minimum(factor, math.exp(_RELAY_REACH)) - 1)
