@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Iterator
 from typing import Any
 
-from benchmarks import plan
+from benchmarks import goal_comparisons, plan
 from benchmarks.hard_sets import SETS
 
 Record = dict[str, Any]
@@ -31,6 +31,8 @@ def compare(results: Record) -> dict[str, list[Record]]:
         "races": [
             _race(cases[ours], peers[peer]) for ours, peer in plan.RACES if ours in cases and peer in peers
         ],
+        "goal_costs": goal_comparisons.costs(results["goals"]),
+        "goal_races": goal_comparisons.races(results["goals"], results["goal_peers"]),
         "waits": list(_waits(results)),
         "scaling": [{"what": what, "value": value} for what, value in _scaling(results)],
     }

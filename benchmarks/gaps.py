@@ -22,7 +22,7 @@ COUNTS = dict.fromkeys(SETS, 64) | {"cell_160": 2, "cell_160_k16": 8, "scattered
 
 
 def reference_problems() -> Iterator[tuple[str, mj.Problem]]:
-    for path in sorted(REFERENCE.glob("*.npz")):
+    for path in sorted(REFERENCE.glob("k*.npz")):
         with np.load(path) as file:
             yield f"`{path.stem}`", mj.Problem(*(file[field].astype(np.float32) for field in FIELDS))
     for sources, subcarriers, count in LARGE:

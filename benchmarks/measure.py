@@ -34,7 +34,7 @@ def measure_sets(group: Group, protocol: str, device: str, seconds: float) -> di
         began = time.perf_counter()
         solution = work()
         first_call = time.perf_counter() - began
-        timing = _time(work, seconds)
+        timing = time_calls(work, seconds)
         records[f"{name}-{protocol}"] = {
             "set": name,
             **case._asdict(),
@@ -61,7 +61,7 @@ def measure_case(case: Case, device: str, seconds: float) -> dict[str, Any]:
         # Larger batches than the first reuse its programs.
         result = work() if batch <= case.batches[0] else None
         first_call = time.perf_counter() - began
-        timing = _time(work, seconds if is_main else seconds / 3)
+        timing = time_calls(work, seconds if is_main else seconds / 3)
         growth = memory.growth_during(work)
         inputs = sum(leaf.nbytes for leaf in jax.tree.leaves(problem))
         record["batches"][str(batch)] = {
@@ -93,7 +93,7 @@ def _solve(case: Case, problem: mj.Problem, owner: np.ndarray | None, devices: l
     return jax.block_until_ready(result)
 
 
-def _time(work: Callable[[], object], at_least: float) -> dict[str, float]:
+def time_calls(work: Callable[[], object], at_least: float) -> dict[str, float]:
     """The median time of calls repeated for `at_least` seconds, and the cores kept busy meanwhile."""
     times: list[float] = []
     cpu_began = time.process_time()
@@ -110,7 +110,7 @@ def _one_pass(problem: mj.Problem, protocol: str, device: Any, seconds: float) -
     snrs = jax.device_put((problem.gain_sd[:, 0], problem.gain_sr[:, 0], problem.gain_rd), device)
     total = jax.jit(lambda A, B, C: mj.rate(protocol, A, B, C).sum(-1))
     total(*snrs).block_until_ready()
-    return _time(lambda: total(*snrs).block_until_ready(), seconds)["seconds"]
+    return time_calls(lambda: total(*snrs).block_until_ready(), seconds)["seconds"]
 
 
 def _quality(problem: mj.Problem, protocol: str, result: Any) -> dict[str, Any]:

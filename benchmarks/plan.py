@@ -7,6 +7,7 @@ import numpy as np
 
 import marc_jax as mj
 from benchmarks.hard_sets import SETS
+from marc_jax.model.goals import EnergyEfficiency, Goal, MaxMin, MinPower, ProportionalFair, SumRate
 
 SEED = 0
 
@@ -14,7 +15,7 @@ SEED = 0
 class Sizes(NamedTuple):
     """`small_batch` is for the tenfold N and K, and `exact_subcarriers` for the mixed-integer peer.
 
-    The hard sets' batches are divided by `shrink`.
+    The hard sets' batches are divided by `shrink`. The last three fields are for the goals alone.
     """
 
     subcarriers: int
@@ -23,6 +24,9 @@ class Sizes(NamedTuple):
     small_batch: int
     seconds: float
     shrink: int = 1
+    goal_dtype: str = "float32"
+    scip_draws: int = 2
+    scip_seconds: float = 5.0
 
     @property
     def first_results(self) -> int:
@@ -31,6 +35,7 @@ class Sizes(NamedTuple):
 
 FULL = Sizes(subcarriers=256, exact_subcarriers=64, batch=2048, small_batch=512, seconds=1.5)
 QUICK = Sizes(subcarriers=32, exact_subcarriers=8, batch=128, small_batch=96, seconds=0.1, shrink=16)
+QUICK = QUICK._replace(scip_draws=1, scip_seconds=0.5)
 
 
 class Case(NamedTuple):
@@ -61,6 +66,13 @@ class Group(NamedTuple):
     peers: tuple[str, ...] = ("ipopt", "clarabel", "moreau")
 
 
+class GoalTask(NamedTuple):
+    """A goal, with every source's demand at `demand_share` of that draw's max-min rate."""
+
+    goal: Goal
+    demand_share: float = 0.0
+
+
 PEERS = {
     "ipopt": Peer("IPOPT", "casadi", "af", 4),
     "slsqp": Peer("SLSQP", "scipy", "af", 1),
@@ -88,6 +100,18 @@ GROUPS = (
     Group((MANY_SOURCES,), 8, ("af",), ()),
     Group((FEW_SOURCES,), 8, ("af",), ()),
 )
+
+GOAL_SETS = ("cell_8", "cell_16")
+GOAL_PROTOCOLS, GOAL_PEER_PROTOCOL = ("af", "adf"), "adf"
+#: In the order measured: the plain sum rate is first, and the demands follow max-min.
+GOAL_TASKS = {
+    "sum-rate": GoalTask(SumRate()),
+    "proportional-fair": GoalTask(ProportionalFair()),
+    "energy-efficiency": GoalTask(EnergyEfficiency(circuit_power=1.0)),
+    "max-min": GoalTask(MaxMin()),
+    "sum-rate with demands": GoalTask(SumRate(), 0.5),
+    "min-power with demands": GoalTask(MinPower(), 0.5),
+}
 
 #: Our case and its peer, on the paper's scenario.
 RACES = (
@@ -140,6 +164,11 @@ def groups(sizes: Sizes, names: list[str]) -> list[Group]:
         for group in GROUPS
         if (sets := tuple(name for name in group.sets if name in names))
     ]
+
+
+def goal_batch(name: str, sizes: Sizes) -> int:
+    (group,) = groups(sizes, [name])
+    return group.batch
 
 
 def paper_problem(sources: int, subcarriers: int, count: int) -> mj.Problem:

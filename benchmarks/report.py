@@ -12,6 +12,8 @@ def markdown(results: Record) -> str:
         "Cells and hard sets against peers": _set_races(results),
         "`dual` on the cells and hard sets": _sets(results),
         "Ten times the sources on a full carrier": _many_sources(results),
+        "`dual` under each goal": _goals(results),
+        "Each goal against SCIP on the whole aDF problem": _goal_races(results),
         "The paper's scenario against peers": _races(results),
         "Our methods on the paper's scenario": _cases(results),
         "Scaling and start-up": [
@@ -24,7 +26,7 @@ def markdown(results: Record) -> str:
         ],
     }
     note = " A quick run: its sizes are too small to compare speeds." if results["quick"] else ""
-    head = f"{machine(results)}. Float32; rates are means in bit/s/Hz.{note}"
+    head = f"{machine(results)}. Float32 unless a table says otherwise; rates are means in bit/s/Hz.{note}"
     body = [f"## {name}\n\n" + "\n".join(tables.lines(rows)) for name, rows in parts.items() if rows]
     return "\n\n".join([head, *body]) + "\n"
 
@@ -108,6 +110,45 @@ def _many_sources(results: Record) -> list[tables.Row]:
             **_gaps(row),
         }
         for row in results["many_sources"]
+    ]
+
+
+def _goals(results: Record) -> list[tables.Row]:
+    return [
+        {
+            "set": f"`{row['set']}`",
+            "protocol": row["protocol"],
+            "goal": row["task"],
+            "dtype": row["dtype"],
+            "batch": row["batch"],
+            "ms each": f"{1e3 / row['per_second']:,.2f}",
+            "time over sum rate": times(row["time_ratio"]),
+            "mean gap": _number(row["gap"], "{:.1e}"),
+            "worst gap": _number(row["worst_gap"], "{:.1e}"),
+            "feasible": f"{row['feasible']:.1%}",
+            "cores": f"{row['cores']:.1f}",
+            "compile, s": _number(row["compile_seconds"], "{:.1f}"),
+        }
+        for row in results["goal_costs"]
+    ]
+
+
+def _goal_races(results: Record) -> list[tables.Row]:
+    return [
+        {
+            "set": f"`{row['set']}`",
+            "goal": row["task"],
+            "draws": row["draws"],
+            "our ms each": f"{1e3 * row['our_seconds']:,.2f}",
+            "SCIP's ms each": f"{1e3 * row['seconds']:,.0f}",
+            "its objective over ours": _number(row["objective_ratio"], "{:.5f}"),
+            "its gap": _number(row["gap"], "{:.1e}"),
+            f"hit {row['time_limit']:g} s": row["hit_limit"],
+            "found nothing": row["found_nothing"],
+            "broke a limit": row["infeasible"],
+            "beyond our bound": row["beyond_our_bound"],
+        }
+        for row in results["goal_races"]
     ]
 
 

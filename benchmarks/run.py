@@ -4,6 +4,7 @@ import argparse
 import importlib.metadata
 import importlib.util
 import json
+import math
 import multiprocessing
 import platform
 import sys
@@ -13,11 +14,13 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks import comparisons, figure, first_results, measure, measure_peers, plan, report
+from benchmarks import comparisons, figure, first_results, measure, measure_goals, measure_peers, plan, report
 from marc_jax.runtime.devices import describe_devices, select_devices, usable_cores
 
 FORMAT_VERSION = 3
 _LIBRARIES = ("marc-jax", "jax", "jaxlib", "numpy", "scipy", "casadi", "clarabel", "moreau", "pyscipopt")
+#: A step of these sections gives several records, and names them itself.
+_SECTIONS_BY_SET = ("sets", "set_peers", "goals", "goal_peers")
 
 
 class Step(NamedTuple):
@@ -31,22 +34,34 @@ class Step(NamedTuple):
 
 def main() -> int:
     sets = [name for group in plan.GROUPS for name in group.sets]
-    names = [*sets, *plan.cases(plan.FULL), *plan.PEERS, "first-results", "command"]
+    names = [*sets, *plan.cases(plan.FULL), *plan.PEERS, "first-results", "goals", "command"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that everything runs")
     parser.add_argument("--all", action="store_true", help="also every other method, scaling and start-up")
     parser.add_argument("--out", type=Path, default=Path("out/bench"), metavar="DIR")
     parser.add_argument("--device", default="auto", help="auto, cpu, gpu or gpu:1; peers always use the CPU")
     parser.add_argument("--only", nargs="+", choices=names, metavar="STEP", help=", ".join(names))
+    goals = parser.add_argument_group("the step `goals`")
+    goals.add_argument("--goal-dtype", choices=("float32", "float64"), help="default: float32")
+    goals.add_argument(
+        "--scip-draws", type=int, metavar="N", help=f"0 for none; default: {plan.FULL.scip_draws}"
+    )
+    goals.add_argument(
+        "--scip-seconds", type=float, metavar="S", help=f"for each draw; default: {plan.FULL.scip_seconds:g}"
+    )
     arguments = parser.parse_args()
+    options = {name: getattr(arguments, name) for name in ("goal_dtype", "scip_draws", "scip_seconds")}
+    sizes = plan.QUICK if arguments.quick else plan.FULL
+    sizes = sizes._replace(**{name: value for name, value in options.items() if value is not None})
+    if sizes.scip_draws < 0 or not 0 < sizes.scip_seconds < math.inf:
+        parser.error("--scip-draws must be at least 0, and --scip-seconds positive and finite")
     try:
         arguments.out.mkdir(parents=True, exist_ok=True)
         machine = _in_new_process(_describe_machine, arguments.device)
     except (ValueError, OSError) as error:
         parser.error(str(error))
 
-    sizes = plan.QUICK if arguments.quick else plan.FULL
-    plain = [*plan.HARD_SETS, *(name for race in plan.RACES for name in race), "first-results"]
+    plain = [*plan.HARD_SETS, *(name for race in plan.RACES for name in race), "first-results", "goals"]
     chosen = arguments.only or (names if arguments.all else plain)
     results: dict[str, Any] = {"format_version": FORMAT_VERSION, "quick": arguments.quick, "machine": machine}
     with tempfile.TemporaryDirectory() as cache:
@@ -60,7 +75,8 @@ def main() -> int:
     if results["set_races"] or results["races"]:
         figure.plot(results, arguments.out / "bench.png")
     print(text)
-    return 1 if results["failures"] else 0
+    has_false_bound = any(race["beyond_our_bound"] for race in results["goal_races"])
+    return 1 if results["failures"] or has_false_bound else 0
 
 
 def steps(
@@ -85,12 +101,21 @@ def steps(
             for process in ("first", "second"):
                 work = (first_results.first_call, name, sizes, device, cache)
                 yield Step(f"{name}, {process} process", "first_calls", work)
+    if "goals" in names:
+        for name in plan.GOAL_SETS:
+            for protocol in plan.GOAL_PROTOCOLS:
+                work = (measure_goals.ours, name, protocol, sizes, device, cache)
+                yield Step(f"goals, {protocol} on {name}", "goals", work)
+            if sizes.scip_draws:
+                yield Step(
+                    f"goals, scip on {name}", "goal_peers", (measure_goals.scip, name, sizes, cache), "scip"
+                )
     if "command" in names:
         yield Step("command", "commands", (measure.measure_command, device))
 
 
 def run_steps(todo: list[Step]) -> dict[str, dict[str, Any]]:
-    sections = ("sets", "set_peers", "cases", "peers", "first_calls", "commands", "skipped", "failures")
+    sections = (*_SECTIONS_BY_SET, "cases", "peers", "first_calls", "commands", "skipped", "failures")
     results: dict[str, dict[str, Any]] = {section: {} for section in sections}
     for number, step in enumerate(todo, 1):
         progress = f"[{number}/{len(todo)}] {step.name}"
@@ -104,7 +129,7 @@ def run_steps(todo: list[Step]) -> dict[str, dict[str, Any]]:
         except Exception as error:  # One broken step should not cost the minutes spent on the others.
             results["failures"][step.name] = f"{type(error).__name__}: {error}"
         else:
-            results[step.section] |= found if step.section in ("sets", "set_peers") else {step.name: found}
+            results[step.section] |= found if step.section in _SECTIONS_BY_SET else {step.name: found}
     return results
 
 
