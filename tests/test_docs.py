@@ -13,7 +13,12 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def case(page):
+    """The page on goals compiles a program that no quick test needs."""
+    return pytest.param(page, id=page.name, marks=pytest.mark.costly if page.name == "goals.md" else ())
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page)])
 def test_examples_run(page, tmp_path, monkeypatch, lenient_adam):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}

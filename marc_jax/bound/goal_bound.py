@@ -52,7 +52,9 @@ class Account(NamedTuple):
 def weighted(bidders: Bidders, weights: Array) -> Bidders:
     """`bidders`, whose weights are 1, with these weights."""
     least = bidders.least_prices * jnp.append(weights, weights.max())
-    return bidders._replace(w=bidders.spread(weights), least_prices=jnp.maximum(least, TINY))
+    w, corners = bidders.spread(weights), bidders.corners
+    corners = corners and tuple(corner._replace(rate=w * corner.rate) for corner in corners)
+    return bidders._replace(w=w, least_prices=jnp.maximum(least, TINY), corners=corners)
 
 
 def admissible(prices: Prices, bidders: Bidders, utility: Utility) -> Prices:

@@ -15,7 +15,7 @@ from marc_jax.model.problem import Problem, Solution, with_fields
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.rates import BITS_PER_NAT, allocation_rates, ownership
 from marc_jax.model.scaling import Budget, Scaled, nan_unless, solvable
-from marc_jax.model.sensitivity import power_worth, unspent_and_empty_budget_prices
+from marc_jax.model.sensitivity import first_unit_for_all, power_worth, unspent_and_empty_budget_prices
 from marc_jax.model.utility import Utility
 from marc_jax.numerics.primitives import row_sum
 
@@ -95,8 +95,9 @@ def unscale_for_goal(
 
     # An allocation that uses its leeway can pass the bound, which may always be loosened.
     bound = as_objective(outcome.bound)
-    bound = jnp.where(feasible & (minimises == (objective < bound)), objective, bound)
-    low, high = jnp.minimum(bound, objective), jnp.maximum(bound, objective)
+    uses_leeway = (rates < jnp.asarray(problem.min_rate)).any()
+    bound = jnp.where(feasible & uses_leeway & (minimises == (objective < bound)), objective, bound)
+    low, high = jnp.where(minimises, bound, objective), jnp.where(minimises, objective, bound)
     gap = jnp.where(high > 0, 1 - low / high, 0)
     solution = Solution(
         outcome.owner,
@@ -143,11 +144,13 @@ def _with_prices(
         own + shared,
         count,
         scaled.owner is not None,
+        shared,
     )
     own = jnp.where(budgets > 0, own, jnp.maximum(jnp.append(*first_units) - shared, 0))
     # With no power at all, it is the total budget that holds every node back.
     is_starved = problem.total_budget == 0
-    by_total = jnp.where(is_starved, jnp.where(_budgets(problem) > 0, own, 0).max(), by_total)
+    first_unit = first_unit_for_all(with_fields(problem, weights=by_rate), protocol, scaled.owner, count)
+    by_total = jnp.where(is_starved, first_unit, by_total)
     own = jnp.where(is_starved, 0, own)
     prices = {
         "source_price": own[:-1],

@@ -86,6 +86,23 @@ def goal_gradient(problem: Problem, protocol: Protocol, goal: Goal, solution: So
     return batched(problem, solution)
 
 
+def first_unit_for_all(
+    problem: Problem, protocol: Protocol, owner: Array | None, count: int | Array
+) -> Array:
+    """What one realisation's first unit of power earns, if any nodes that have a budget may share it."""
+    a, b, c = problem.gain_sd, problem.gain_sr, jnp.where(problem.relay_budget > 0, problem.gain_rd, 0)
+    none = jnp.zeros_like(a)
+    _, gain = jax.jvp(lambda p: protocol.snr_at(a, b, c, p, none), (none,), (none + 1,))
+    if protocol.has_kink:
+        # Only here is the relay's help of the first order in the powers.
+        escort = protocol.relay_limit(a, b, c)
+        gain = jnp.maximum(gain, protocol.snr(a, b, c * escort) / (1 + escort))
+    is_open = (problem.source_budget > 0)[:, None] & (
+        True if owner is None else ownership(owner, problem.sources)
+    )
+    return BITS_PER_NAT / count * jnp.where(is_open, problem.weights[:, None] * gain, 0).max()
+
+
 def unspent_and_empty_budget_prices(
     problem: Problem,
     protocol: Protocol,
@@ -95,10 +112,11 @@ def unspent_and_empty_budget_prices(
     prices: Array,
     count: int | Array,
     fixed_owners: bool,
+    least_relay_price: Array | float = 0,
 ) -> tuple[Array, Array]:
     """One realisation's source and relay prices, completed where the search cannot give them.
 
-    `count` is N without any padding.
+    `count` is N without any padding, and `least_relay_price` what relay power costs even if it is plentiful.
 
     A budget that is not used up, or earns nothing, is worth nothing. A budget of 0 vanishes in scaled units;
     its price is what a first unit of power would earn on the best subcarrier that is open to it.
@@ -126,7 +144,7 @@ def unspent_and_empty_budget_prices(
         wakes = is_open & (problem.source_budget > 0)[:, None] & (helped > alone)
         waking = jnp.where(wakes, snr_worth * c * (helped - prices[:-1, None]) / (helped - alone), 0)
         first_relay_unit = jnp.maximum(first_relay_unit, fenced(waking).max())
-    relay_price = jnp.where(row_sum(q) < 0.99 * problem.relay_budget, 0, prices[-1])
+    relay_price = jnp.where(row_sum(q) < 0.99 * problem.relay_budget, least_relay_price, prices[-1])
     relay_price = jnp.where(problem.relay_budget > 0, relay_price, first_relay_unit)
 
     cost = jnp.where(problem.relay_budget > 0, _relay_cost(relay_price, c, snr_worth), jnp.inf)

@@ -104,7 +104,7 @@ class GoalSearch(Kernel):
         powers = judged(protocol, links, utility.closeness(), p, q)
         powers = powers._replace(level=jnp.where(has_demands, powers.level, 1))
         zero, yes, none = 0 * powers.p[0], jnp.array(True), jnp.int32(0)
-        best = Allocation(owner, powers, _unpacked(0 * tree.prices[0]), zero + 1)
+        best = Allocation(owner, powers, _unpacked(jnp.zeros_like(tree.prices[0])))
         state = Progress(tree, goal_tree, best, yes, ~yes, zero + 1, yes, zero, none, none, None, ~yes)
         state = state._replace(history=new_history(history, self.max_nodes, self.goal_level(problem, state)))
         state = self.moved_on(problem, state, tree.bound, tree.bound == 0)
@@ -158,7 +158,7 @@ class GoalSearch(Kernel):
         helped = verdict.plain_bound - verdict.bound > _HELPFUL_SHARE * (verdict.plain_bound - level)
         is_priced = state.is_priced | (level > state.best.powers.level)
         # Until an allocation has prices of its own, the root's are the best guess at them.
-        stand_in = verdict.best._replace(prices=verdict.prices, leverage=verdict.leverage)
+        stand_in = verdict.best._replace(prices=verdict.prices)
         after = state._replace(
             tree=tree,
             best=select_tree(is_root & ~is_priced & (verdict.steps > 0), stand_in, verdict.best),

@@ -9,10 +9,10 @@ from marc_jax.bound.goal_bound import Account, Prices, surplus, wanted_rates
 from marc_jax.model.utility import Utility
 from marc_jax.numerics.primitives import TINY
 
-#: A ratio's trial level moves by at most this factor at a time.
-_REACH = 10
-#: The total budget is taken to bind beyond this share of it. Its price then keeps at least the second share.
-_BINDING_SHARE, _KEPT_PRICE = 0.9, 0.1
+#: A ratio's trial level moves by at most e to this power at a time.
+_LONGEST_STRIDE = 2.3
+#: A budget is taken to bind beyond this share of it. A price that makes way keeps the second share.
+_BINDING_SHARE, _KEPT_PRICE = 0.7, 0.1
 
 
 class Gauge(NamedTuple):
@@ -43,13 +43,24 @@ def gauge_of(utility: Utility, prices: Prices, total: Array, bound: Array, power
     return Gauge(size, leverage + TINY, error, power)
 
 
-def with_ratio_level(utility: Utility, prices: Prices, gauge: Gauge) -> Prices:
-    """Dinkelbach's step. Where the total budget binds, its price makes way, so that power costs the same."""
-    level = prices.level + gauge.error / (utility.formula.offset + gauge.power + TINY)
-    level = jnp.clip(level, prices.level / _REACH, prices.level * _REACH)
-    total = jnp.maximum(prices.total - (level - prices.level), _KEPT_PRICE * prices.total)
-    binds = gauge.power > _BINDING_SHARE * utility.total
-    return prices._replace(level=level, total=jnp.where(binds, total, prices.total))
+def with_ratio_level(
+    utility: Utility, prices: Prices, gauge: Gauge, spent: Array, stride: Array
+) -> tuple[Prices, Array]:
+    """Dinkelbach's step, and its `stride` in the level's logarithm. It goes back at most half of the last.
+
+    `spent` is the share of each node's budget. The price of a budget that binds makes way, so that bids see
+    no change.
+    """
+    wanted = gauge.error / (prices.level * (utility.formula.offset + gauge.power) + TINY)
+    reach = jnp.where(wanted * stride < 0, jnp.abs(stride) / 2, jnp.full_like(stride, _LONGEST_STRIDE))
+    stride = jnp.clip(jnp.log1p(jnp.maximum(wanted, -1)), -reach, reach)
+    rise = prices.level * jnp.expm1(stride)
+    total = jnp.maximum(prices.total - rise, _KEPT_PRICE * prices.total)
+    total = jnp.where(gauge.power > _BINDING_SHARE * utility.total, total, prices.total)
+    own = jnp.append(prices.source, prices.relay)
+    yielded = jnp.maximum(own - (rise + (total - prices.total)) * utility.costs, _KEPT_PRICE * own)
+    own = jnp.where(spent > _BINDING_SHARE, yielded, own)
+    return Prices(prices.bonus, own[:-1], own[-1], total, prices.level + rise), stride
 
 
 def with_fair_level(utility: Utility, prices: Prices) -> Prices:

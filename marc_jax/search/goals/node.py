@@ -41,12 +41,11 @@ _WIDE_GAP = 0.03
 
 
 class Allocation(NamedTuple):
-    """`prices` are those of its owners' best powers, and `leverage` turns them into shares of the level."""
+    """`prices` are those of its owners' best powers."""
 
     owner: Array
     powers: Powers
     prices: Prices
-    leverage: Array
 
 
 class Node(NamedTuple):
@@ -101,12 +100,12 @@ class _Turn(NamedTuple):
 def unit_bidders(
     protocol: Protocol, problem: Scaled, allowed: Array | None, relay_range: RelayRange | None
 ) -> Bidders:
-    """The problem's bidders at weight 1. Only a rate that is not concave has its relay power limited."""
+    """The problem's bidders at weight 1, with the limits on their powers if there is a `relay_range`."""
     problem = problem._replace(weights=jnp.ones_like(problem.weights))
-    relay_range = None if protocol.is_concave else relay_range
-    if problem.owner is None:
-        return all_sources(problem, allowed, relay_range)
-    return owners_only(assign(problem), relay_range)
+    bidders = (
+        all_sources(problem, allowed, None) if problem.owner is None else owners_only(assign(problem), None)
+    )
+    return bidders if relay_range is None else bidders.limited(protocol, relay_range)
 
 
 def solve_goal_node(
@@ -204,7 +203,7 @@ def _seek_owners(
 
 def _better(owner: Array, priced: Priced, best: Allocation) -> Allocation:
     assert priced.powers is not None
-    found = Allocation(owner, priced.powers, priced.following, priced.gauge.leverage)
+    found = Allocation(owner, priced.powers, priced.following)
     return select_tree(priced.powers.level > best.powers.level, found, best)
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.bound.bids import Bidders
-from marc_jax.bound.corners import Corner, find_corners
+from marc_jax.bound.corners import Corner
 from marc_jax.bound.goal_bound import Prices, admissible, balance, level_bound, open_account, weighted
 from marc_jax.bound.lagrangian import tighter
 from marc_jax.bound.margin import margin_of
@@ -106,11 +106,13 @@ class _Trial(NamedTuple):
     """What to evaluate next. `warmth` is the temperature over a subcarrier's part of `size`.
 
     `loss` is the rate that each source's real powers fell short of its shares by, and is asked for on top.
+    `stride` is the last step of a ratio's level.
     """
 
     prices: Prices
     warmth: Array
     size: Array
+    stride: Array
     loss: Array
     memory: tuple[Array, ...]
     leg: Leg
@@ -168,10 +170,7 @@ def search_goal_prices(
     With the owners fixed it also ends once powers reach the level `enough`. Every evaluation is a valid
     bound, so the least seen is returned. At an infinite `cutoff` it takes no step.
     """
-    if protocol.is_concave:
-        probes = find_corners(protocol, bidders.a, bidders.b, bidders.c, bidders.w, bidders.budget)
-    else:
-        probes = plan_probes(protocol, bidders)
+    probes = plan_probes(protocol, bidders)
     task = _Task(protocol, bidders, utility, probes, prices.level, precision, cutoff, enough)
     step, start = functools.partial(_step, task), _start(task, prices, warmth)
     found, _, tried, _ = jax.lax.while_loop(lambda state: in_any_lane(~state.done), step, start)
@@ -219,12 +218,15 @@ def _step(task: _Task, state: _State) -> _State:
     back = trial.leg._replace(step=_RETREAT * trial.leg.step, has_cooled=is_restaged)
     leg = select_tree(retreats, back, onward)
     moved = from_vector(leg.origin * (1 + leg.step), prices.level)
-    moved = select_tree(stage.should_relevel, with_ratio_level(utility, moved, gauge), moved)
+    spent = view.use.paid / (prices.charged(utility) * task.bidders.budget)
+    relevelled = with_ratio_level(utility, moved, gauge, spent, trial.stride)
+    moved, stride = select_tree(stage.should_relevel, relevelled, (moved, trial.stride))
     resized = jnp.clip(gauge.size, trial.size / _MOST_RESIZING, trial.size * _MOST_RESIZING)
     after = _Trial(
         with_fair_level(utility, admissible(moved, task.bidders, utility)),
         jnp.where(stage.should_cool, _COOLING * trial.warmth, trial.warmth),
         jnp.where(retreats, trial.size, resized),
+        stride,
         loss,
         memory,
         leg,
@@ -237,7 +239,8 @@ def _step(task: _Task, state: _State) -> _State:
         ~jnp.isfinite(as_vector(moved).sum()) | (steps >= _MAX_STEPS) | (after.cold_steps > _SPARE_STEPS)
     )
     done = state.done | is_settled | (view.bound <= task.cutoff) | gives_up
-    following, shares = from_vector(point.prices * (1 + step), prices.level), tuple(s.clip(0) for s in shares)
+    following = from_vector(point.prices * (1 + jnp.nan_to_num(step)), prices.level)
+    shares = tuple(share.clip(0) for share in shares)
     found = Priced(prices, view.sharing.offers, following, shares, gauge, view.bound, powers, steps)
     # A lane that is done repeats its last trial while the others go on, so what it found needs no saving.
     return _State(found, select_tree(done, trial, after), tried, done)
@@ -294,7 +297,11 @@ def _assess(task: _Task, trial: _Trial, view: _View, gain: Array) -> _Stage:
     )
     left, is_cold = _REGRETS_LEFT * regret + goal, regret <= goal
     should_cool = (gain <= left) & ~is_cold & (error <= _ERROR_REGRETS * regret + goal)
-    should_relevel = is_ratio(task.utility) & (gain <= left + _ERROR_LEFT * error)
+    # Near a wall the damping hides how much is left to gain.
+    unmet = jnp.abs(view.point.gradient).sum()
+    should_relevel = is_ratio(task.utility) & (
+        (gain <= left) | (jnp.maximum(gain, unmet) <= _ERROR_LEFT * error)
+    )
     is_settled = is_cold & (gain <= goal) & (error <= goal)
     return _Stage(goal, gain <= left, is_cold, should_cool, should_relevel, is_settled)
 
@@ -318,5 +325,5 @@ def _start(task: _Task, prices: Prices, warmth: Array | float) -> _State:
     none, count = jnp.broadcast_to(zero, prices.bonus.shape), zero.astype(jnp.int32)
     powers = None if bidders.fixed is None else Powers(row[0], row[0], none, zero - 1)
     found = Priced(prices, offers, prices, shares, gauge, zero + jnp.inf, powers, count)
-    trial = _Trial(prices, warmth + zero, size, none, shares, leg, trust, count)
+    trial = _Trial(prices, warmth + zero, size, zero, none, shares, leg, trust, count)
     return _State(found, trial, powers, found.bound <= task.cutoff)

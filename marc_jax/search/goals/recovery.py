@@ -19,8 +19,8 @@ from marc_jax.search.shares import Sharing
 
 #: A demand may be missed by this share of the leeway, which leaves the rest for the change of units.
 _ACCEPTED_LEEWAY = 0.1
-#: No share is ever 0. An offer with less of a subcarrier than the first, and less of what its nodes pay than
-#: the second, is dropped, so that what should be silent is.
+#: No share is ever 0. So that what should be silent is, an offer is dropped if it has less of a subcarrier
+#: than the first, and pays less than the second of what all earn, or of what its source does if needy.
 _RESIDUE_SHARE, _RESIDUE_PAYMENT = 1e-3, 1e-7
 #: A shortfall of more than this share of a rate comes from a step that was too long to say anything.
 _MOST_SHORTFALL = 0.5
@@ -110,14 +110,20 @@ def try_powers(
     It does where a subcarrier is shared between modes whose mean has less rate, as under AF and CF.
     """
     assert bidders.fixed is not None
-    p, q, promised = _powers_after(bidders, sharing, use, shares, seen, prices.charged(utility))
+    p, q, promised = _powers_after(bidders, utility, sharing, use, shares, seen, prices.charged(utility))
     tried = judged(protocol, bidders.fixed, utility, *within_budgets(protocol, bidders.fixed, utility, p, q))
     shortfall = promised / (prices.weights(utility) + TINY) - tried.rates
     return tried, jnp.clip(shortfall, 0, _MOST_SHORTFALL * tried.rates)
 
 
 def _powers_after(
-    bidders: Bidders, sharing: Sharing, use: Use, shares: tuple[Array, ...], seen: Array, charged: Array
+    bidders: Bidders,
+    utility: Utility,
+    sharing: Sharing,
+    use: Use,
+    shares: tuple[Array, ...],
+    seen: Array,
+    charged: Array,
 ) -> tuple[Array, Array, Array]:
     """The offers' mean powers after a step that changes what bids see by `seen`; and each source's earnings.
 
@@ -129,13 +135,13 @@ def _powers_after(
         bidders.spread(seen[sources:-1] - by_weight),
         bidders.spread(seen[-1] - by_weight),
     )
-    least = bidders.spread(_RESIDUE_PAYMENT * use.paid[:-1]), _RESIDUE_PAYMENT * use.paid[-1]
+    least = _RESIDUE_PAYMENT * bidders.spread(jnp.where(utility.is_needy, use.earned, use.earned.sum()))
     xs, ys, earnings = [], [], []
     for offer, share, root in zip(sharing.offers, shares, sharing.roots, strict=True):
         more_x = -root * root * (offer.hxx * source_step + offer.hxy * relay_step)
         more_y = -root * root * (offer.hxy * source_step + offer.hyy * relay_step)
         x, y = share * offer.x + more_x, share * offer.y + more_y
-        is_kept = (share > _RESIDUE_SHARE) | (x > least[0]) | (y > least[1])
+        is_kept = (share > _RESIDUE_SHARE) | (x + y > least)
         xs.append(jnp.where(is_kept, jnp.maximum(x, 0), 0))
         ys.append(jnp.where(is_kept, jnp.maximum(y, 0), 0))
         earnings.append(share * earning(offer) + more_x + more_y)
