@@ -44,7 +44,8 @@ def test_derivatives_in_every_field_match_differences(protocol, goal):
 @pytest.mark.parametrize(
     ("goal", "name"),
     [
-        *((goal, "relay_budget") for goal in GOALS),
+        # Under max-min many assignments tie without a relay, and a price holds for the one returned.
+        *((goal, "relay_budget") for goal in GOALS if goal != "max-min"),
         ("sum-rate", "total_budget"),
         ("energy-efficiency", "total_budget"),
         ("sum-rate", "source_budget"),

@@ -29,7 +29,21 @@ def test_lowers_for_cuda_without_callbacks_or_float64(method, protocol):
             return jax.tree.leaves(mj.allocate_power(problem, protocol, owner, method))
         return jax.tree.leaves(mj.solve(problem, protocol, method))
 
-    inputs = jax.tree.leaves(problem), np.zeros((8, subcarriers), np.int32)
+    check_lowering(run, (jax.tree.leaves(problem), np.zeros((8, subcarriers), np.int32)))
+
+
+@pytest.mark.parametrize("protocol", ["adf", pytest.param("af", marks=pytest.mark.slow)])
+@pytest.mark.costly
+def test_goals_lower_for_cuda_too(protocol):
+    def run(fields):
+        problem = mj.Problem(*fields, min_rate=0.1, total_budget=1.0)
+        return jax.tree.leaves(mj.solve(problem, protocol, goal="max-min"))
+
+    # At this size it counts, and lists only some subcarriers for swaps.
+    check_lowering(run, (jax.tree.leaves(rough_problems(0, 8, 9, 70, np.float32)),))
+
+
+def check_lowering(run, inputs):
     exported = jax.export.export(jax.jit(run), platforms=["cuda"])(*inputs)
     text = re.sub(r"loc\(.*", "", exported.mlir_module())
     assert exported.platforms == ("cuda",) and "stablehlo.while" in text
