@@ -27,8 +27,12 @@ def choose_split(
     offers: tuple[Offer, ...],
     shares: tuple[Array, ...],
     spending: Array | int,
+    least_stakes: Array | None = None,
 ) -> tuple[Split, Array]:
-    """The best split, and whether there is anything to split. `spending` is each source's whole power."""
+    """The best split, and whether there is anything to split.
+
+    `spending` is each source's whole power, and `least_stakes` what a sliver of each claim has at stake.
+    """
     subcarriers = bidders.c.size
     inverse_total = 1 / (over_rows(jnp.add, sum_of(shares[:-1])) + shares[-1][0] + TINY)
     bids = [(offer, share * inverse_total) for offer, share in zip(offers, shares, strict=True)]
@@ -45,7 +49,10 @@ def choose_split(
     stakes = []
     if bidders.allowed is not None:
         contested = over_rows(jnp.add, bidders.allowed.astype(x.dtype)) > 1
-        stakes.append(jnp.where(contested, x * (1 - share) * jnp.minimum(p / spending, 1), 0))
+        stake = x * (1 - share) * jnp.minimum(p / spending, 1)
+        if least_stakes is not None:
+            stake = jnp.maximum(stake, (1 - share) * least_stakes)
+        stakes.append(jnp.where(contested, stake, 0))
     owner_rows = sum(map(len, stakes))
     if bidders.relay_range is not None:
         snr = protocol.snr(bidders.a * p, bidders.b * p, bidders.c * (y / prices[-1]))

@@ -36,8 +36,8 @@ _PRECISION = {"float32": 1 / 16, "float64": 1 / 512}
 #: An allocation that was not priced under the goal is marked down by this share of the tolerance, so that it
 #: yields to a search that only ties it.
 _MARKDOWN = 1 / 4
-#: No node is split for a gap below this many times what the margins take.
-_LEAST_BLURS = 1.4
+#: No node is split for a gap below this many times what the margins take, but always for one above this.
+_LEAST_BLURS, _MOST_BLUR = 1.4, 1e-3
 #: Counting goes on below the root if it closed this share of the gap there.
 _HELPFUL_SHARE = 0.3
 #: A source whose whole budget gives no more than this SNR has its bids held within the budgets.
@@ -127,7 +127,8 @@ class GoalSearch(Kernel):
 
         def cutoff(level: Array, blur: Array) -> Array:
             gap = jnp.maximum(
-                self.tolerance - 2 * FEW_ROUNDINGS * margin, jnp.clip(_LEAST_BLURS * blur, 2 * margin, 0.5)
+                self.tolerance - 2 * FEW_ROUNDINGS * margin,
+                jnp.clip(_LEAST_BLURS * blur, 2 * margin, _MOST_BLUR),
             )
             return jnp.where(state.is_seeking, jnp.minimum(level / (1 - gap), 1 - margin), level / (1 - gap))
 

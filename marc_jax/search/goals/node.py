@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.bound.bids import Bidders, RelayRange, all_sources, owners_only
+from marc_jax.bound.bids import Bidders, RelayRange, all_sources, highest_bid, owners_only
 from marc_jax.bound.goal_bound import Prices, bound_by_counting_heads, weighted
 from marc_jax.bound.tree import Split
 from marc_jax.model.owners import assign
@@ -20,6 +20,7 @@ from marc_jax.search.goals.claims import GoalClaims, claims_of
 from marc_jax.search.goals.prices import Priced, blur_of, search_goal_prices
 from marc_jax.search.goals.recovery import Powers
 from marc_jax.search.goals.rounding import round_for_goal
+from marc_jax.search.goals.system import earning
 from marc_jax.search.goals.terms import search_goal_terms
 from marc_jax.search.goals.worth import Model
 from marc_jax.search.rounding import spread_evenly
@@ -34,10 +35,13 @@ _COARSENESS = 4
 _FIRST_AMBITION, _MOST_AMBITION = 0.985, 1.01
 #: Each turn rounds. These count first: about the shares' counts, and then about those that counting gave.
 _FIRST_COUNT, _LAST_COUNT = 1, 2
-#: The root has this many turns, and this many while its gap is wide.
-_ROOT_TURNS, _MOST_TURNS = 3, 6
-#: A gap wider than this suggests that the model of worth promised what the powers could not keep.
-_WIDE_GAP = 0.03
+#: The root has this many turns, and this many while its gap is above the third. They gain more than nodes.
+_ROOT_TURNS, _MOST_TURNS, _FAIR_GAP = 3, 8, 0.003
+#: A gap wider than the first suggests that the model of worth promised what the powers could not keep. Turn
+#: by turn, it then goes through this many degrees of caution.
+_WIDE_GAP, _CAUTIONS = 0.03, 5
+#: A split on relay power lies no further up its range than this, so that both parts are smaller.
+_HIGHEST_SPLIT = 0.8
 
 
 class Allocation(NamedTuple):
@@ -83,9 +87,8 @@ class Verdict(NamedTuple):
     def level(self) -> Array:
         return self.best.powers.level
 
-    @property
-    def is_wide(self) -> Array:
-        return self.level < (1 - _WIDE_GAP) * self.bound
+    def is_wider_than(self, gap: float) -> Array:
+        return self.level < (1 - gap) * self.bound
 
     def is_open(self, node: Node) -> Array:
         return (self.bound > node.cutoff(self.level, self.blur)) & (self.level < node.enough)
@@ -94,6 +97,7 @@ class Verdict(NamedTuple):
 class _Turn(NamedTuple):
     verdict: Verdict
     claims: GoalClaims
+    owner: Array
     number: Array
 
 
@@ -148,11 +152,11 @@ def _seek_owners(
 
     def is_due(turn: _Turn) -> Array:
         later = 1 if node.counts is None else jnp.where(node.counts, jnp.int32(_FIRST_COUNT + 1), 1)
-        at_root = jnp.where(turn.verdict.is_wide, jnp.int32(_MOST_TURNS), _ROOT_TURNS)
+        at_root = jnp.where(turn.verdict.is_wider_than(_FAIR_GAP), jnp.int32(_MOST_TURNS), _ROOT_TURNS)
         return turn.verdict.is_open(node) & (turn.number < jnp.where(is_root, at_root, later))
 
     def count(turn: _Turn) -> tuple[Verdict, GoalClaims]:
-        verdict, claims, number = turn
+        verdict, claims, _, number = turn
         if node.counts is None:
             return verdict, claims
         counts = is_due(turn) & (number >= _FIRST_COUNT) & (number <= _LAST_COUNT)
@@ -173,7 +177,8 @@ def _seek_owners(
         level, seed = verdict.level, node.number * _ROOT_TURNS + number
         between = level + (verdict.bound - level) * spread_evenly(seed.astype(level.dtype))
         ambition = jnp.where(seed == 0, _FIRST_AMBITION * verdict.bound, between)
-        caution = jnp.where(verdict.is_wide, jnp.maximum(number - _FIRST_COUNT, 0), 0).astype(level.dtype)
+        caution = (jnp.maximum(number - _FIRST_COUNT, 0) % _CAUTIONS).astype(level.dtype)
+        caution = jnp.where(verdict.is_wider_than(_WIDE_GAP), caution, 0)
         model = Model(utility, claims, bidders.budget, found.gauge.size, caution)
         owner = round_for_goal(
             model, node.allowed, seed, jnp.minimum(ambition, _MOST_AMBITION * node.enough), is_wanted
@@ -187,7 +192,7 @@ def _seek_owners(
         is_wanted = is_due(turn) & verdict.is_open(node)
         owner = choose_owners(verdict, claims, turn.number, is_wanted)
         owners = unit_bidders(protocol, problem._replace(owner=owner), None, node.relay_range)
-        is_wanted &= bound_by_counting_heads(protocol, owners, utility) > 0
+        is_wanted &= (owner != turn.owner).any() & (bound_by_counting_heads(protocol, owners, utility) > 0)
         cutoff = jnp.where(is_wanted, verdict.level, jnp.inf)
         priced = search_goal_prices(
             protocol, owners, utility, found.prices, _RESTART_WARMTH, node.precision, cutoff, node.enough
@@ -195,9 +200,11 @@ def _seek_owners(
         verdict = verdict._replace(
             best=_better(owner, priced, verdict.best), steps=verdict.steps + priced.steps
         )
-        return _Turn(verdict, claims, turn.number + 1)
+        return _Turn(verdict, claims, owner, turn.number + 1)
 
-    start = _Turn(first, claims_of(found.prices, found.offers, found.shares), jnp.int32(0))
+    start = _Turn(
+        first, claims_of(found.prices, found.offers, found.shares), first.best.owner * 0 - 1, jnp.int32(0)
+    )
     return jax.lax.while_loop(lambda turn: in_any_lane(is_due(turn)), take_turn, start).verdict
 
 
@@ -208,8 +215,27 @@ def _better(owner: Array, priced: Priced, best: Allocation) -> Allocation:
 
 
 def _split(protocol: Protocol, bidders: Bidders, utility: Utility, found: Priced) -> tuple[Split, Array]:
-    charged = found.prices.charged(utility)
-    paid = bidders.collect(sum_of(s * o.x for s, o in zip(found.shares[:-1], found.offers, strict=False)))
-    spent = bidders.spread(paid / charged[:-1] + TINY)
+    charged, bids = found.prices.charged(utility), list(zip(found.shares[:-1], found.offers, strict=False))
+    spent = bidders.spread(bidders.collect(sum_of(s * o.x for s, o in bids)) / charged[:-1] + TINY)
+    # However little a needy source needs, it takes a whole subcarrier's rent from the others.
+    earned = sum_of((s + TINY) * earning(o) for s, o in bids) + TINY
+    earned = earned if bidders.allowed is None else jnp.where(bidders.allowed, earned, 0)
+    reliance = earned * bidders.spread(jnp.where(utility.is_needy, 1 / (bidders.collect(earned) + TINY), 0))
+    rent = highest_bid(bidders, (o.value for _, o in bids)).clip(0)
     bidders = weighted(bidders, found.prices.weights(utility))
-    return choose_split(protocol, bidders, charged, found.offers, found.shares, spent)
+    split, can_split = choose_split(
+        protocol, bidders, charged, found.offers, found.shares, spent, reliance * rent
+    )
+    if bidders.relay_range is None:
+        return split, can_split
+    # A small need is met by a sliver of a large relay power. Where the rate is the product of the two powers,
+    # it really takes the geometric mean of that power and the subcarrier's mean.
+    low, high = (end[split.subcarrier] for end in bidders.relay_range)
+    above = [
+        (s[:, split.subcarrier], (o.y[:, split.subcarrier] / charged[-1] - low).clip(0)) for s, o in bids
+    ]
+    between = low + jnp.sqrt(sum_of(s * q * q for s, q in above).sum())
+    threshold = jnp.where(
+        between > low, jnp.minimum(between, low + _HIGHEST_SPLIT * (high - low)), split.threshold
+    )
+    return split._replace(threshold=threshold), can_split
