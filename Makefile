@@ -18,7 +18,7 @@ test-costly: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "costly and not slow"
 
 test-accuracy: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal --optimised -m accuracy
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal --optimised -m accuracy $(ARGS)
 
 test-interop: $(INTEROP)/.installed-interop
 	$(INTEROP)/bin/python -m pytest -q -rs --optimised -m "" tests/interop
