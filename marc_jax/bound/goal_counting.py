@@ -49,10 +49,8 @@ def open_counted_account(
 
     Any terms will do. Relay ranges are left out, and the weights of `bidders` are 1.
     """
-    bidders, prices = (
-        bidders._replace(relay_range=None, corners=None),
-        admissible(terms.prices, bidders, utility),
-    )
+    bidders = bidders._replace(relay_range=None, corners=None)
+    prices = admissible(terms.prices, bidders, utility)
     rent, fees = jnp.maximum(terms.rent, 0), jnp.maximum(terms.fees, 0)
     terms = GoalTerms(rent, jnp.maximum(jnp.floor(terms.limit), 0), prices, fees)
     margin, budget = margin_of(rent), bidders.budget

@@ -36,7 +36,7 @@ _PRECISION = {"float32": 1 / 16, "float64": 1 / 512}
 #: An allocation that was not priced under the goal is marked down by this share of the tolerance, so that it
 #: yields to a search that only ties it.
 _MARKDOWN = 1 / 4
-#: No node is split for a gap below this many times what the margins take, but always for one above this.
+#: No node is split for a gap below this many times what the margins take, unless it is above the second.
 _LEAST_BLURS, _MOST_BLUR = 1.4, 1e-3
 #: Counting goes on below the root if it closed this share of the gap there.
 _HELPFUL_SHARE = 0.3
@@ -57,7 +57,6 @@ class Progress(NamedTuple):
     is_priced: Array
     reach: Array
     counting_helps: Array
-    blur: Array
     nodes: Array
     price_steps: Array
     history: Array | None
@@ -103,9 +102,9 @@ class GoalSearch(Kernel):
         tree, goal_tree = (jax.tree.map(lambda part, i=i: part[i], trees) for i in range(2))
         powers = judged(protocol, links, utility.closeness(), p, q)
         powers = powers._replace(level=jnp.where(has_demands, powers.level, 1))
-        zero, yes, none = 0 * powers.p[0], jnp.array(True), jnp.int32(0)
+        whole, yes, none = jnp.ones_like(powers.level), jnp.array(True), jnp.int32(0)
         best = Allocation(owner, powers, _unpacked(jnp.zeros_like(tree.prices[0])))
-        state = Progress(tree, goal_tree, best, yes, ~yes, zero + 1, yes, zero, none, none, None, ~yes)
+        state = Progress(tree, goal_tree, best, yes, ~yes, whole, yes, none, none, None, ~yes)
         state = state._replace(history=new_history(history, self.max_nodes, self.goal_level(problem, state)))
         state = self.moved_on(problem, state, tree.bound, tree.bound == 0)
         return state._replace(
@@ -123,7 +122,7 @@ class GoalSearch(Kernel):
         utility, tree = self.utility(problem, state), state.tree
         (slot, packed), (sources, subcarriers) = next_node(tree), problem.a.shape
         allowed, relay_range = restrictions(tree, slot, sources, subcarriers)
-        margin = margin_of(packed)
+        margin, counts = margin_of(packed), problem.owner is None and is_worth_counting(sources, subcarriers)
 
         def cutoff(level: Array, blur: Array) -> Array:
             gap = jnp.maximum(
@@ -138,12 +137,10 @@ class GoalSearch(Kernel):
             _unpacked(packed),
             jnp.where(tree.size == 0, tree.first_bound, tree.open_bound[slot]),
             tree.size,
-            state.counting_helps
-            if problem.owner is None and is_worth_counting(sources, subcarriers)
-            else None,
-            self.tolerance * _PRECISION[packed.dtype.name] + 0 * packed[0],
+            state.counting_helps if counts else None,
+            jnp.full_like(state.reach, self.tolerance * _PRECISION[packed.dtype.name]),
             cutoff,
-            jnp.where(state.is_seeking, 1, jnp.inf + 0 * state.reach),
+            jnp.where(state.is_seeking, 1, jnp.full_like(state.reach, jnp.inf)),
         )
         verdict = solve_goal_node(protocol, problem, utility, node, state.best)
         level, is_root = verdict.best.powers.level, tree.size == 0
@@ -174,13 +171,10 @@ class GoalSearch(Kernel):
         size, capacity = state.tree.size, state.tree.slot.size
         if problem.owner is not None:
             return size >= capacity
-        is_in_doubt, gap = (
-            state.is_seeking & (state.tree.bound >= 1),
-            1 - state.best.powers.level / state.tree.bound,
-        )
-        return is_impatient(size, gap, is_in_doubt, len(problem.a), problem.budget, self.max_nodes) | (
-            size >= capacity
-        )
+        is_in_doubt = state.is_seeking & (state.tree.bound >= 1)
+        gap = 1 - state.best.powers.level / state.tree.bound
+        gives_up = is_impatient(size, gap, is_in_doubt, len(problem.a), problem.budget, self.max_nodes)
+        return gives_up | (size >= capacity)
 
     def utility(self, problem: Scaled, state: Progress) -> Utility:
         assert problem.utility is not None
