@@ -57,6 +57,8 @@ def on_warning(monkeypatch, actions):
 
 def test_a_paused_worker_ends_the_sweep_with_its_cause(tmp_path, monkeypatch, capsys, dask_cluster):
     monkeypatch.setattr(stalls, "_GIVE_UP_SECONDS", 0)
+    # The same limit would end the sweep at the first poll that the scheduler is slow to answer.
+    monkeypatch.setattr(stalls.StallWatch, "scheduler_silent", lambda watch, since, now: None)
     solve = cluster.solve_chunk
 
     def solve_once_paused(task, devices):

@@ -40,7 +40,8 @@ def best_exchange(
     count = min(subcarriers, max(_SHORTLIST, 2 * len(share)))
     listed = jnp.arange(subcarriers, dtype=jnp.int32)
     if count < subcarriers:
-        listed = jax.lax.top_k(over_rows(jnp.maximum, jnp.where(may_take, share, 0)), count)[1]
+        contest = over_rows(jnp.maximum, jnp.where(may_take, share, 0))
+        listed = jax.lax.sort_key_val(-contest, listed)[1][:count]
     # Row i is the owner of the i-th listed subcarrier, with that one replaced by the j-th.
     holder, take, taker, drop = owner[listed], take[listed], taker[listed], drop[listed]
     without = jax.tree.map(lambda part: part[holder, listed], changed)
