@@ -74,7 +74,9 @@ _MARGINS = 1.5
 
 
 class Priced(NamedTuple):
-    """The last prices tried, the offers there, and the prices and shares after the next step.
+    """The last prices tried, the offers there, and the shares after the next step.
+
+    `following` are the last prices that gave about the least bound, after their step if that was short.
 
     `powers` are the best that were found, or None unless the owners are fixed.
     """
@@ -121,9 +123,10 @@ class _Trial(NamedTuple):
 
 
 class _View(NamedTuple):
-    """A trial, evaluated. `bidders` have its weights."""
+    """A trial, evaluated. `bidders` have its weights; `here` is its own bound, and `bound` the least."""
 
     bidders: Bidders
+    here: Array
     bound: Array
     sharing: Sharing
     use: Use
@@ -239,7 +242,10 @@ def _step(task: _Task, state: _State) -> _State:
         ~jnp.isfinite(as_vector(moved).sum()) | (steps >= _MAX_STEPS) | (after.cold_steps > _SPARE_STEPS)
     )
     done = state.done | is_settled | (view.bound <= task.cutoff) | gives_up
-    following = from_vector(point.prices * (1 + jnp.nan_to_num(step)), prices.level)
+    following = from_vector(point.prices * (1 + jnp.where(stage.is_near, step, 0)), prices.level)
+    # These become derivatives, so a long last step, or a search that strays in the end, must not count.
+    is_tight = view.here <= view.bound * (1 + _CLOSE_PRECISIONS * stage.goal / gauge.leverage)
+    following = select_tree(is_tight & ~state.done, following, state.found.following)
     shares = tuple(share.clip(0) for share in shares)
     found = Priced(prices, view.sharing.offers, following, shares, gauge, view.bound, powers, steps)
     # A lane that is done repeats its last trial while the others go on, so what it found needs no saving.
@@ -250,10 +256,8 @@ def _evaluate(task: _Task, trial: _Trial, bound: Array) -> _View:
     utility, prices, budget = task.utility, trial.prices, task.bidders.budget
     bidders, charged = weighted(task.bidders, prices.weights(utility)), prices.charged(utility)
     account, modes = open_account(task.protocol, task.bidders, utility, prices)
-    bound, total = (
-        tighter(bound, level_bound(utility, account, prices.level)),
-        balance(utility, account, prices.level),
-    )
+    here, total = level_bound(utility, account, prices.level), balance(utility, account, prices.level)
+    bound = tighter(bound, here)
     probes = tuple(probe._replace(rate=probe.rate * bidders.w) for probe in task.probes)
     temperature = trial.warmth * trial.size / budget
     sharing = share_subcarriers(
@@ -272,7 +276,7 @@ def _evaluate(task: _Task, trial: _Trial, bound: Array) -> _View:
     regret = use.regret + barrier.sum() + _noise(trial)
     point = Point(as_vector(prices), value, regret, slack - barrier, hessian, jnp.zeros_like(slack))
     gauge = gauge_of(utility, prices, total, bound, (use.paid / charged * utility.costs).sum())
-    return _View(bidders, bound, sharing, use, gauge, barrier, point)
+    return _View(bidders, here, bound, sharing, use, gauge, barrier, point)
 
 
 def _noise(trial: _Trial) -> Array:
