@@ -183,7 +183,7 @@ def _towards(
 ) -> Solution:
     """Run `job` in the way that its kernel has of dealing with `goal` and the problem's limits."""
     goal = get_goal(goal)
-    check_demands(problem, goal)
+    check_demands(problem.min_rate, goal)
     if _is_plain(problem, goal):
         return run_job(job, problem)
     kernel = job.kernel.for_goals()

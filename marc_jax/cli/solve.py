@@ -193,7 +193,7 @@ def solve_command(
             origin = str(file)
             if read := [name for name in limits_of(problem) if budgets[name] is None]:
                 inform(f"read {' and '.join(read)} from {file}")
-        check_demands(problem, chosen_goal)
+        check_demands(problem.min_rate, chosen_goal)
         total = math.prod(problem.batch_shape)
         check_count("--plot-index", plot_index, least=0, most=total - 1)
         if out is not None:

@@ -20,8 +20,8 @@ from marc_jax.numerics.promotion import mixing_ranks
 LEEWAY = {"float32": 1e-5, "float64": 1e-9}
 
 
-def check_demands(problem: Problem, goal: Goal) -> None:
-    demands = problem.min_rate
+def check_demands(demands: Any, goal: Goal) -> None:
+    """`demands` is an array, or None."""
     if not goal.minimises or (demands is not None and is_traced(demands)):
         return
     with jax.core.eval_context():

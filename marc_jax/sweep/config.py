@@ -15,6 +15,7 @@ import numpy as np
 from marc_jax.channels import Scenario
 from marc_jax.channels.scenario import largest_mean_snr, written_scenario
 from marc_jax.model.goals import GOALS, EnergyEfficiency, Goal, get_goal
+from marc_jax.model.limits import check_demands
 from marc_jax.model.protocols import get_protocol
 from marc_jax.model.scaling import MAX_SNR
 from marc_jax.model.validation import check_count, check_positive, known_name
@@ -147,10 +148,9 @@ def scenario_at(config: SweepConfig, index: tuple[int, ...]) -> Scenario:
     with _located(f"at {where}" if where else "in [scenario]"):
         fields = {name: value for name, value in varied.items() if name not in GOAL_DEFAULTS}
         scenario = written_scenario({**config.scenario, **fields})
-        if (goal := goal_at(config, index)).minimises and not np.any(scenario.min_rate):
-            raise ValueError(
-                f"the goal {goal.name!r} needs a positive min_rate: with no demand, the least power is 0"
-            )
+        check_demands(
+            None if scenario.min_rate is None else np.asarray(scenario.min_rate), goal_at(config, index)
+        )
         # Sampling refuses values that the precision cannot hold. Tracing it finds them before any work.
         with use_precision(config.precision):
             jax.eval_shape(lambda: scenario.sample(jax.random.key(0), 1, dtype=config.precision))
