@@ -10,10 +10,9 @@ from marc_jax.cli.values import refuse_unused
 from marc_jax.methods.two_stage import TwoStage
 from marc_jax.model.goals import GOALS, EnergyEfficiency, Goal, SumRate, get_goal
 from marc_jax.model.problem import Problem, Solution, limits_of
+from marc_jax.model.rates import RATE_UNIT
 from marc_jax.model.validation import check_positive, known_name
 from marc_jax.solve import Method
-
-RATE_UNIT = "bit/s/Hz"
 
 
 def goal_from_flags(name: str, circuit_power: float | None) -> Goal:

@@ -13,6 +13,7 @@ from marc_jax.model.goals import Goal, SumRate
 from marc_jax.model.limits import LEEWAY
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import get_protocol
+from marc_jax.model.rates import RATE_UNIT
 
 _FORMATS = (".png", ".pdf", ".svg")
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288", "#999933")
@@ -83,7 +84,7 @@ def draw_allocation(
 
 
 def _outcome(solution: Solution, goal: Goal) -> str:
-    text = f"sum rate {solution.sum_rate:#.4g} bit/s/Hz"
+    text = f"sum rate {solution.sum_rate:#.4g} {RATE_UNIT}"
     if goal != _SUM_RATE:
         text += f"\n{goal.name}: objective {solution.objective:#.4g} {objective_unit(goal)}"
     return text if solution.feasible is None or solution.feasible else f"infeasible, {text}"
@@ -160,7 +161,7 @@ def _draw_key(figure: Any, solution: Solution, colours: np.ndarray) -> None:
         figure.colorbar(scale, ax=figure.axes[1:], label="Owner", aspect=40, ticks=MaxNLocator(integer=True))
         return
     patches = [
-        Patch(color=colour, label=f"source {k}: {rate:#.3g} bit/s/Hz")
+        Patch(color=colour, label=f"source {k}: {rate:#.3g} {RATE_UNIT}")
         for k, (colour, rate) in enumerate(zip(colours, solution.user_rates, strict=True))
     ]
     figure.legend(handles=patches, loc="outside lower center", ncols=min(len(patches), 4), frameon=False)

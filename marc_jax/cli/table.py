@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from marc_jax.cli.goals import RATE_UNIT, counts_power, objective_unit
+from marc_jax.cli.goals import counts_power, objective_unit
 from marc_jax.cli.terminal import Row
 from marc_jax.model.goals import Goal, SumRate
 from marc_jax.model.problem import Problem, Solution
+from marc_jax.model.rates import RATE_UNIT
 
 _MAX_SOURCE_ROWS = 16
 _SUM_RATE = SumRate()

@@ -14,7 +14,7 @@ from marc_jax.model.protocols import Protocol
 from marc_jax.model.rates import ownership
 from marc_jax.model.validation import is_traced
 from marc_jax.numerics.primitives import row_sum
-from marc_jax.numerics.promotion import mixing_ranks
+from marc_jax.numerics.promotion import mixing_ranks, over_batch
 
 #: The share of itself by which a budget or a demand may be missed and still count as met.
 LEEWAY = {"float32": 1e-5, "float64": 1e-9}
@@ -92,7 +92,4 @@ def _score(problem: Problem, formula: Formula, *allocation: Array) -> tuple[Arra
             is_valid &= (problem.min_rate >= 0).all()
         return jnp.where(is_valid, objective, jnp.nan), meets_limits(problem, owner, p, q, rates) & is_valid
 
-    batched: Any = score
-    for _ in problem.batch_shape:
-        batched = jax.vmap(batched)
-    return batched(problem, *allocation)
+    return over_batch(score, problem.batch_shape)(problem, *allocation)

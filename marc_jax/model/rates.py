@@ -19,6 +19,7 @@ from marc_jax.numerics.promotion import widest_float
 
 #: Turns ln(1 + SNR) into ½ log2(1 + SNR); the half pays for the half-duplex relay's two slots.
 BITS_PER_NAT = 0.5 / math.log(2)
+RATE_UNIT = "bit/s/Hz"
 
 
 def rate(protocol: str, snr_sd: Any, snr_sr: Any, snr_rd: Any) -> Array:
@@ -50,7 +51,7 @@ def checked_snrs(snr_sd: Any, snr_sr: Any, snr_rd: Any) -> list[Array]:
         raise ValueError(f"the shapes do not broadcast: {shapes}") from None
     typed = (value if isinstance(value, int | float) else arrays[name] for name, value in given.items())
     dtype = widest_float(*typed)
-    return jnp.broadcast_arrays(*(jnp.asarray(array, dtype) for array in arrays.values()))
+    return list(jnp.broadcast_arrays(*(jnp.asarray(array, dtype) for array in arrays.values())))
 
 
 def user_rates(

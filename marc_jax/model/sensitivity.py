@@ -13,7 +13,7 @@ from marc_jax.model.problem import Problem, Solution, with_fields
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.rates import BITS_PER_NAT, owned, ownership
 from marc_jax.numerics.primitives import fenced, row_sum
-from marc_jax.numerics.promotion import mixing_ranks
+from marc_jax.numerics.promotion import mixing_ranks, over_batch
 
 
 def _relay_cost(relay_price: Array, c: Array, snr_worth: Array) -> Array:
@@ -80,10 +80,7 @@ def goal_gradient(problem: Problem, protocol: Protocol, goal: Goal, solution: So
         sign = -1 if goal.minimises else 1
         return jax.tree.map(lambda slope: jnp.where(solution.feasible, sign * slope, 0), by_field)
 
-    batched: Any = gradient
-    for _ in problem.batch_shape:
-        batched = jax.vmap(batched)
-    return batched(problem, solution)
+    return over_batch(gradient, problem.batch_shape)(problem, solution)
 
 
 def first_unit_for_all(

@@ -1,7 +1,7 @@
 """Where we mix shapes or dtypes on purpose, so that a caller's strict JAX settings need not stop us."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -17,6 +17,13 @@ def mixing_ranks() -> Iterator[None]:
     """
     with jax.numpy_rank_promotion("allow"):
         yield
+
+
+def over_batch(function: Callable[..., Any], batch_shape: tuple[int, ...]) -> Callable[..., Any]:
+    """`function` of one realisation, for arguments that all lead with these axes."""
+    for _ in batch_shape:
+        function = jax.vmap(function)
+    return function
 
 
 @contextlib.contextmanager

@@ -1,8 +1,9 @@
 """What results.nc says about each of its variables."""
 
+from marc_jax.model.rates import RATE_UNIT
 from marc_jax.sweep.chunks import FLAGS
 from marc_jax.sweep.config import SweepConfig, values_of
-from marc_jax.sweep.objectives import RATE_UNIT, objective_of
+from marc_jax.sweep.objectives import objective_of
 
 _MEANINGS = {
     "sum_rate": "sum of the sources' rates",

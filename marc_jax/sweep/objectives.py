@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
+from marc_jax.model.rates import RATE_UNIT
 from marc_jax.sweep.config import SweepConfig, values_of
-
-RATE_UNIT = "bit/s/Hz"
 
 
 class Quantity(NamedTuple):
