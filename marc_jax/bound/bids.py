@@ -43,7 +43,8 @@ class RelayRange(NamedTuple):
 class Bidders(NamedTuple):
     """Who may bid for each subcarrier. Rows are all K sources, or one row of fixed owners.
 
-    Below `least_prices`, gain / price could leave the range in which the protocols' formulas hold.
+    Below `least_prices`, gain / price could leave the range in which the protocols' formulas hold. Where
+    the relay's range is limited, `most_power` limits each bid's source power in place of the budget.
     """
 
     a: Array
@@ -56,10 +57,15 @@ class Bidders(NamedTuple):
     least_prices: Array
     budget: Budget
     corners: tuple[Corner, ...] | None = None
+    most_power: Array | None = None
 
     @property
     def present(self) -> Array:
         return is_present(self.budget, self.c)
+
+    @property
+    def power_limit(self) -> Array | int:
+        return self.budget if self.most_power is None else self.most_power
 
     def limited(self, protocol: Protocol, relay_range: RelayRange) -> "Bidders":
         """The same bidders, with the limits on their powers that suit the protocol."""
@@ -95,7 +101,8 @@ def _least_prices(source_gains: Array, c: Array) -> Array:
 def bids(protocol: Protocol, bidders: Bidders, prices: Array) -> tuple[Mode, ...]:
     """Each row's modes in weighted nats; `x` and `y` are their payments, price times power.
 
-    Where the relay's range is limited at all, every bid is also held within both nodes' whole budgets.
+    Where the relay's range is limited at all, every bid is also held within `power_limit` and the relay's
+    whole budget.
     """
     source_level, relay_level = bidders.w * bidders.spread(1 / prices[:-1]), bidders.w / prices[-1]
     # Rounded once: a product fused into one use of `gain - 1` and not another would disagree at low SNR.
@@ -112,7 +119,7 @@ def bids(protocol: Protocol, bidders: Bidders, prices: Array) -> tuple[Mode, ...
     low, high = bidders.relay_range.within_budget(True, bidders.budget)
 
     def within_limits() -> tuple[Mode, ...]:
-        most_x = bidders.spread(prices[:-1] * bidders.budget)
+        most_x = bidders.spread(prices[:-1]) * bidders.power_limit
         box = Box(a, b, c, bidders.w, most_x, bidders.c, prices[-1], low, high)
         limited = modes_within(protocol, box, modes[-1])
         return tuple(either(care.here, new, old) for new, old in zip(limited, modes, strict=True))

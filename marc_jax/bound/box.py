@@ -19,7 +19,7 @@ from marc_jax.numerics.primitives import log1p, stored
 
 
 class Box(NamedTuple):
-    """`a`, `b` and `c` are the gains at unit weight and prices, and `most_x` the worth of a source's budget.
+    """`a`, `b` and `c` are the gains at unit weight and prices, and `most_x` the worth of a source's limit.
 
     `relay_gain`, `low` and `high` are in units of relay power.
     """

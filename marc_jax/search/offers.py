@@ -34,7 +34,7 @@ def plan_probes(protocol: Protocol, bidders: Bidders) -> tuple[Corner, ...]:
     if bidders.corners is not None:
         return bidders.corners
     assert bidders.relay_range is not None
-    p = jnp.asarray(bidders.budget, bidders.c.dtype)
+    p = jnp.asarray(bidders.power_limit, bidders.c.dtype)
     return tuple(
         Corner(bidders.w * log1p(protocol.snr(bidders.a * p, bidders.b * p, bidders.c * q)), p, q)
         for q in bidders.relay_range.within_budget(True, bidders.budget)

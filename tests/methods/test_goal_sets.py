@@ -68,3 +68,11 @@ def test_gaps_in_a_cell(name, count, protocol, dtype):
     assert demanding.feasible.mean() >= 0.99 and np.nanmean(demanding.gap) < 1e-2
     gaps = {goal: solution.gap.mean() for goal, solution in solutions.items()}
     assert all(gaps[goal] < allowed[goal] for goal in allowed), gaps
+
+
+@pytest.mark.parametrize(
+    ("name", "goal", "worst"), [("cell_16_wide", "max-min", 1e-3), ("faint", "energy-efficiency", 1e-3)]
+)
+def test_a_source_priced_just_behind_its_wall_still_gets_its_subcarrier(name, goal, worst, dtype):
+    problem = problem_of(SETS[name](np.random.default_rng(5), 32), dtype)
+    assert solved(problem, "adf", goal, 1).gap.max() < worst

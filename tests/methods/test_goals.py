@@ -216,6 +216,20 @@ def test_no_false_proof_on_rough_problems_against_every_assignment(case, goal):
     assert solution.feasible[possible].all() and solution.converged.mean() > 0.9
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("protocol", ["af", "cf"])
+@pytest.mark.parametrize(
+    ("goal", "seed", "count", "draw", "gap"),
+    [
+        pytest.param("min-power", 1, 64, 25, 5e-5, id="a need that a sliver would meet"),
+        pytest.param("max-min", 7, 256, 237, 1e-2, id="two that rely on one cheap subcarrier"),
+    ],
+)
+def test_the_tree_closes_in_on_small_needs(protocol, goal, seed, count, draw, gap):
+    fields = rough_fields(seed, count, 3, 4, decades=8)
+    assert Dual(protocol, "float32")(goal, **fields).gap[draw] <= gap
+
+
 @pytest.mark.parametrize(
     "case", [program("adf", "float32", OPTIMISED), program("af", "float64", pytest.mark.slow)]
 )

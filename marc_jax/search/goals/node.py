@@ -9,6 +9,7 @@ from jax import Array
 
 from marc_jax.bound.bids import Bidders, RelayRange, all_sources, highest_bid, owners_only
 from marc_jax.bound.goal_bound import Prices, bound_by_counting_heads, weighted
+from marc_jax.bound.satiety import held_to_needs
 from marc_jax.bound.tree import Split
 from marc_jax.model.owners import assign
 from marc_jax.model.protocols import Protocol
@@ -118,6 +119,10 @@ def solve_goal_node(
     """`best` is the best allocation so far."""
     bidders, level = unit_bidders(protocol, problem, node.allowed, node.relay_range), best.powers.level
     ceiling = jnp.minimum(node.ceiling, bound_by_counting_heads(protocol, bidders, utility))
+    if problem.owner is None:
+        # A source held to its need has a price that is slow to find and is no derivative. So the root and
+        # fixed owners go without.
+        bidders = held_to_needs(protocol, bidders, utility, ceiling, node.number > 0)
     cutoff = jnp.where(ceiling > 0, node.cutoff(level, jnp.zeros_like(level)), jnp.inf)
     warmth = jnp.where(node.number == 0, _ROOT_WARMTH, jnp.full_like(level, _RESTART_WARMTH))
     precision = node.precision * (_COARSENESS if problem.owner is None else 1)
@@ -132,8 +137,11 @@ def solve_goal_node(
         verdict = _seek_owners(protocol, problem, utility, node, bidders, found, verdict)
     else:
         verdict = verdict._replace(best=_better(problem.owner, found, best))
+    gap = 1 - verdict.level / (verdict.bound + TINY)
     split, can_split = jax.lax.cond(
-        in_any_lane(verdict.is_open(node)), lambda: _split(protocol, bidders, utility, found), lambda: unsplit
+        in_any_lane(verdict.is_open(node)),
+        lambda: _split(protocol, bidders, utility, found, gap),
+        lambda: unsplit,
     )
     return verdict._replace(split=split, can_split=can_split)
 
@@ -214,7 +222,9 @@ def _better(owner: Array, priced: Priced, best: Allocation) -> Allocation:
     return select_tree(priced.powers.level > best.powers.level, found, best)
 
 
-def _split(protocol: Protocol, bidders: Bidders, utility: Utility, found: Priced) -> tuple[Split, Array]:
+def _split(
+    protocol: Protocol, bidders: Bidders, utility: Utility, found: Priced, gap: Array
+) -> tuple[Split, Array]:
     charged, bids = found.prices.charged(utility), list(zip(found.shares[:-1], found.offers, strict=False))
     spent = bidders.spread(bidders.collect(sum_of(s * o.x for s, o in bids)) / charged[:-1] + TINY)
     # However little a needy source needs, it takes a whole subcarrier's rent from the others.
@@ -222,6 +232,8 @@ def _split(protocol: Protocol, bidders: Bidders, utility: Utility, found: Priced
     earned = earned if bidders.allowed is None else jnp.where(bidders.allowed, earned, 0)
     reliance = earned * bidders.spread(jnp.where(utility.is_needy, 1 / (bidders.collect(earned) + TINY), 0))
     rent = highest_bid(bidders, (o.value for _, o in bids)).clip(0)
+    # If it relies on that one subcarrier, then sharing it may cause the whole gap, whatever the prices say.
+    rent = jnp.maximum(rent, reliance * gap * found.gauge.leverage)
     bidders = weighted(bidders, found.prices.weights(utility))
     split, can_split = choose_split(
         protocol, bidders, charged, found.offers, found.shares, spent, reliance * rent

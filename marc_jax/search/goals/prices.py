@@ -21,6 +21,7 @@ from marc_jax.model.utility import Utility
 from marc_jax.numerics.primitives import TINY, select_tree
 from marc_jax.runtime.kernel import in_any_lane
 from marc_jax.search.forecast import Forecast, forecast_of_falls
+from marc_jax.search.goals.claims import meeting_needs
 from marc_jax.search.goals.guess import lifted
 from marc_jax.search.goals.levels import Gauge, gauge_of, is_ratio, with_fair_level, with_ratio_level
 from marc_jax.search.goals.newton import cut_at_walls, goal_newton_step
@@ -176,9 +177,10 @@ def search_goal_prices(
     probes = plan_probes(protocol, bidders)
     task = _Task(protocol, bidders, utility, probes, prices.level, precision, cutoff, enough)
     step, start = functools.partial(_step, task), _start(task, prices, warmth)
-    found, _, tried, _ = jax.lax.while_loop(lambda state: in_any_lane(~state.done), step, start)
+    found, trial, tried, _ = jax.lax.while_loop(lambda state: in_any_lane(~state.done), step, start)
     if bidders.fixed is None or found.powers is None or tried is None:
-        return found
+        shares = meeting_needs(utility, found.prices, found.offers, found.shares, trial.memory)
+        return found._replace(shares=shares)
     is_wanted = (found.bound > jnp.maximum(cutoff, found.powers.level * (1 + _WORTH_MENDING * precision))) & (
         found.steps > 0
     )
