@@ -25,21 +25,25 @@ class GoalClaims(NamedTuple):
 
 
 def claims_of(prices: Prices, offers: tuple[Offer, ...], shares: tuple[Array, ...]) -> GoalClaims:
-    """Each source's modes are mixed by their shares.
+    """Each source's bids are mixed by their shares.
 
-    A probe is no bid: its source would rather be silent. But a source that gets most of its rate from probes
-    is priced just behind its wall, and without them it would seem to have no use for any subcarrier.
+    Without a bid it claims its shares of the probes, at no profit. A source that is priced just behind its
+    wall gets all its rate from those. It also owes the least relay power that branching has left.
     """
-    offers, shares = offers[:-1], shares[:-1]
-    bids = [(o, s, (o.hxx > 0) | (o.value > 0)) for o, s in zip(offers, shares, strict=True)]
-    lives_on_probes = row_sum(sum_of(jnp.where(is_bid, -s, s) * earning(o) for o, s, is_bid in bids)) > 0
-    parts = [jnp.where(is_bid | lives_on_probes[:, None], s + TINY, 0) for _, s, is_bid in bids]
-    inverse_total = 1 / jnp.maximum(sum_of(parts), TINY)
+    offers, idle, shares = offers[:-1], offers[-1], shares[:-1]
+    modes = list(zip(offers, shares, strict=True))
+    parts = [jnp.where((o.hxx > 0) | (o.value > idle.value), s + TINY, 0) for o, s in modes]
+    total = sum_of(parts)
+    inverse_total = 1 / jnp.maximum(total, TINY)
+    probed = idle._replace(
+        x=sum_of(s * o.x for o, s in modes), y=idle.y + sum_of(s * (o.y - idle.y) for o, s in modes)
+    )
 
-    def mixed(*per_mode: Array) -> Array:
-        return stored(sum_of(part * inverse_total * x for part, x in zip(parts, per_mode, strict=True)))
+    def mixed(without_bid: Array, *per_mode: Array) -> Array:
+        mean = sum_of(part * inverse_total * x for part, x in zip(parts, per_mode, strict=True))
+        return stored(jnp.where(total > 0, mean, without_bid))
 
-    return GoalClaims(prices, jax.tree.map(mixed, *offers), sum_of(shares))
+    return GoalClaims(prices, jax.tree.map(mixed, probed, *offers), sum_of(shares))
 
 
 def meeting_needs(

@@ -44,14 +44,15 @@ def gauge_of(utility: Utility, prices: Prices, total: Array, bound: Array, power
 
 
 def with_ratio_level(
-    utility: Utility, prices: Prices, gauge: Gauge, spent: Array, stride: Array
+    utility: Utility, prices: Prices, gauge: Gauge, spent: Array, stride: Array, bound: Array
 ) -> tuple[Prices, Array]:
     """Dinkelbach's step, and its `stride` in the level's logarithm. It goes back at most half of the last.
 
-    `spent` is the share of each node's budget. The price of a budget that binds makes way, so that bids see
-    no change.
+    It never rises beyond `bound`, or it could cycle. `spent` is the share of each node's budget. The price of
+    a budget that binds makes way, so that bids see no change.
     """
     wanted = gauge.error / (prices.level * (utility.formula.offset + gauge.power) + TINY)
+    wanted = jnp.fmin(wanted, jnp.maximum(bound / prices.level - 1, 0))
     reach = jnp.where(wanted * stride < 0, jnp.abs(stride) / 2, jnp.full_like(stride, _LONGEST_STRIDE))
     stride = jnp.clip(jnp.log1p(jnp.maximum(wanted, -1)), -reach, reach)
     rise = prices.level * jnp.expm1(stride)

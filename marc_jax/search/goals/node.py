@@ -70,6 +70,10 @@ class Node(NamedTuple):
     cutoff: Callable[[Array, Array], Array]
     enough: Array
 
+    def held(self, protocol: Protocol, bidders: Bidders, utility: Utility) -> Bidders:
+        """The price of a source that is held to its need is slow to find, so the root goes without."""
+        return held_to_needs(protocol, bidders, utility, self.ceiling, self.number > 0)
+
 
 class Verdict(NamedTuple):
     """`plain_bound` is the bound without counting, and `blur` the share of it that is margin."""
@@ -119,10 +123,7 @@ def solve_goal_node(
     """`best` is the best allocation so far."""
     bidders, level = unit_bidders(protocol, problem, node.allowed, node.relay_range), best.powers.level
     ceiling = jnp.minimum(node.ceiling, bound_by_counting_heads(protocol, bidders, utility))
-    if problem.owner is None:
-        # A source held to its need has a price that is slow to find and is no derivative. So the root and
-        # fixed owners go without.
-        bidders = held_to_needs(protocol, bidders, utility, ceiling, node.number > 0)
+    bidders = node.held(protocol, bidders, utility)
     cutoff = jnp.where(ceiling > 0, node.cutoff(level, jnp.zeros_like(level)), jnp.inf)
     warmth = jnp.where(node.number == 0, _ROOT_WARMTH, jnp.full_like(level, _RESTART_WARMTH))
     precision = node.precision * (_COARSENESS if problem.owner is None else 1)
@@ -200,6 +201,7 @@ def _seek_owners(
         is_wanted = is_due(turn) & verdict.is_open(node)
         owner = choose_owners(verdict, claims, turn.number, is_wanted)
         owners = unit_bidders(protocol, problem._replace(owner=owner), None, node.relay_range)
+        owners = node.held(protocol, owners, utility)
         is_wanted &= (owner != turn.owner).any() & (bound_by_counting_heads(protocol, owners, utility) > 0)
         cutoff = jnp.where(is_wanted, verdict.level, jnp.inf)
         priced = search_goal_prices(

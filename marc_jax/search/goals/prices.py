@@ -224,7 +224,7 @@ def _step(task: _Task, state: _State) -> _State:
     leg = select_tree(retreats, back, onward)
     moved = from_vector(leg.origin * (1 + leg.step), prices.level)
     spent = view.use.paid / (prices.charged(utility) * task.bidders.budget)
-    relevelled = with_ratio_level(utility, moved, gauge, spent, trial.stride)
+    relevelled = with_ratio_level(utility, moved, gauge, spent, trial.stride, view.bound)
     moved, stride = select_tree(stage.should_relevel, relevelled, (moved, trial.stride))
     resized = jnp.clip(gauge.size, trial.size / _MOST_RESIZING, trial.size * _MOST_RESIZING)
     after = _Trial(

@@ -101,7 +101,8 @@ class Model(NamedTuple):
 class _Levels(NamedTuple):
     """As the own level doubles, the source pays `own` more, and with the relay `both`.
 
-    Its logarithm is that of the weight's factor less `log_cost`, up to `log_most`.
+    Its logarithm is that of the weight's factor less `log_cost`, up to `log_most`. `kept` is the share
+    of the payments that the budget allows.
     """
 
     earned: Array
@@ -111,6 +112,7 @@ class _Levels(NamedTuple):
     log_most: Array
     relay: Array
     softness: Array
+    kept: Array
 
     def log_own(self, log_factor: Array) -> Array:
         return jnp.minimum(log_factor - self.log_cost, self.log_most)
@@ -140,9 +142,8 @@ def _levels(source: Source, totals: Totals) -> _Levels:
     # Power that no level can take back, as of bids at their limits, is cut, and the rate with it.
     kept = source.budget / jnp.maximum(totals.x - own, source.budget)
     both = kept * own * (1 + source.escort)
-    return _Levels(
-        kept * totals.earned, own, both, log_cost, jnp.log(most), totals.relay.clip(0), source.softness
-    )
+    relay = totals.relay.clip(0)
+    return _Levels(kept * totals.earned, own, both, log_cost, jnp.log(most), relay, source.softness, kept)
 
 
 def log_factor_of_need(source: Source, totals: Totals) -> tuple[Array, Array]:
@@ -162,7 +163,8 @@ def worth(source: Source, totals: Totals) -> Array:
 
     more_x = jnp.maximum(levels.own * (jnp.exp(levels.log_own(log_factor)) - 1), -totals.x)
     more_y = source.escort * more_x + levels.relay * (jnp.minimum(factor, math.exp(_RELAY_REACH)) - 1)
-    cost = source.shared * (totals.x + more_x) + jnp.maximum(totals.y + more_y, 0) + source.softness * factor
+    paid = source.shared * (totals.x + more_x) + jnp.maximum(totals.y + more_y, 0)
+    cost = levels.kept * paid + source.softness * factor
     missed = jnp.where(needed > _WIDEST, jnp.maximum(source.need - earned, 0), 0)
     log_rate = jnp.log(jnp.maximum(earned, least) / (source.logarithmic + TINY))
     return source.linear * earned + source.logarithmic * log_rate - cost - missed * source.fine
