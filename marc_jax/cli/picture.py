@@ -1,6 +1,5 @@
 """A picture of one realisation's allocation."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from marc_jax.model.goals import Goal, SumRate
 from marc_jax.model.limits import LEEWAY
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import get_protocol
-from marc_jax.model.rates import RATE_UNIT
+from marc_jax.model.rates import BITS_PER_NAT, RATE_UNIT
 
 _FORMATS = (".png", ".pdf", ".svg")
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288", "#999933")
@@ -62,7 +61,7 @@ def draw_allocation(
     heights = {
         "Source power": p,
         "Relay power": q,
-        "Rate (bit/s/Hz)": np.log1p(snr) / (2 * math.log(2)),
+        f"Rate ({RATE_UNIT})": BITS_PER_NAT * np.log1p(snr),
     }
     for axes, (label, values) in zip(bar_axes, heights.items(), strict=True):
         _draw_bars(axes, values, colours[owner])
@@ -104,7 +103,7 @@ def _draw_demands(axes: Any, demands: np.ndarray, rates: np.ndarray, colours: np
     if demands.any():
         axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, frameon=False, borderpad=0)
     top = 1.08 * max(rates.max(), demands.max()) or 1
-    axes.set(xlabel="Source", ylabel="Rate (bit/s/Hz)", xlim=(-0.6, len(rates) - 0.4), ylim=(0, top))
+    axes.set(xlabel="Source", ylabel=f"Rate ({RATE_UNIT})", xlim=(-0.6, len(rates) - 0.4), ylim=(0, top))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 

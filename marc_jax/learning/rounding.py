@@ -13,7 +13,7 @@ from marc_jax.model.limits import meets_limits
 from marc_jax.model.problem import Problem, Solution, checked_problem
 from marc_jax.model.protocols import Protocol, get_protocol
 from marc_jax.model.rates import allocation_rates, owned, ownership
-from marc_jax.numerics.promotion import mixing_ranks
+from marc_jax.numerics.promotion import mixing_ranks, over_batch
 
 
 def round_allocation(
@@ -77,10 +77,7 @@ def _within(total: Array, p: Array, q: Array) -> tuple[Array, Array]:
 
 @mixing_ranks()
 def _each_meets_limits(problem: Problem, *allocation: Array) -> Array:
-    batched: Any = meets_limits
-    for _ in problem.batch_shape:
-        batched = jax.vmap(batched)
-    return batched(*jax.lax.stop_gradient((problem, *allocation)))
+    return over_batch(meets_limits, problem.batch_shape)(*jax.lax.stop_gradient((problem, *allocation)))
 
 
 def _rescaled(power: Array, kept: Array, budget: Array) -> Array:

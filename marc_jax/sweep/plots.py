@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from marc_jax.model.goals import GOALS
+from marc_jax.model.rates import RATE_UNIT
 from marc_jax.model.validation import known_name
 from marc_jax.sweep.config import SweepConfig, has_demands, values_of
 from marc_jax.sweep.curves import Curves
@@ -107,7 +108,7 @@ def _mean_panel(
         axes.text(0.5, 0.5, "no feasible draw", ha="center", transform=axes.transAxes)
         axes.set_yticks([])
     if name == "sum_rate":
-        goal, label = "sum-rate", "Sum rate (bit/s/Hz)"
+        goal, label = "sum-rate", f"Sum rate ({RATE_UNIT})"
     else:
         goal = values_of(config, "goal")[dict(zip(config.axes, point, strict=True)).get("goal", 0)]
         quantity = objective_of(config, goal)
@@ -149,7 +150,7 @@ def _draw_distributions(folder: Path, summary: Summary, warn: Warn) -> list[Path
                 if not np.isnan(summary.columns["sum_rate_mean"][index]):
                     rates = Draws(variables, index, demands).averaged("sum_rate")
                     axes.plot(*_distribution(rates), label=method, **style)
-            axes.set(xlabel="Sum rate (bit/s/Hz)", ylabel="Share of realisations below", ylim=(0, 1))
+            axes.set(xlabel=f"Sum rate ({RATE_UNIT})", ylabel="Share of realisations below", ylim=(0, 1))
 
         note = f"Distributions of {_covered(summary)}"
         return _draw_pages(folder / "distribution", config, None, panel, note, warn)

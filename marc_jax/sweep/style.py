@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from marc_jax.io.text import printable
+from marc_jax.model.rates import RATE_UNIT
 from marc_jax.sweep.config import value_text
 
 # Okabe and Ito's colours stay distinct for colour-blind readers; markers do so in greyscale.
@@ -40,7 +41,7 @@ _AXIS_LABELS = {
     "cell_radius_m": "Cell radius (m)",
     "cell_inner_radius_m": "Inner radius of the cell (m)",
     "sector_angle_deg": "Sector angle (degrees)",
-    "min_rate": "Each source's minimum rate (bit/s/Hz)",
+    "min_rate": f"Each source's minimum rate ({RATE_UNIT})",
     "total_budget_dbm": "Total budget (dBm)",
     "goal": "Goal",
 }

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 import numpy as np
 
 from marc_jax.io.text import printable
+from marc_jax.model.rates import RATE_UNIT
 from marc_jax.sweep.config import axis_values, goal_at, has_demands, value_text, values_of
 from marc_jax.sweep.objectives import objective_of
 from marc_jax.sweep.summary import Summary
@@ -21,7 +22,7 @@ Column = tuple[str, Callable[[Row], str]]
 def summary_lines(summary: Summary) -> Iterator[str]:
     config, _, skipped = summary
     goals, demands = values_of(config, "goal"), has_demands(config)
-    columns = [*_mean("sum rate (bit/s/Hz)", "sum_rate"), _count("unconverged", "unconverged")]
+    columns = [*_mean(f"sum rate ({RATE_UNIT})", "sum_rate"), _count("unconverged", "unconverged")]
     if goals != ("sum-rate",):
         columns += _mean(str(objective_of(config, goals[0])) if len(goals) == 1 else "objective", "objective")
     if demands:
