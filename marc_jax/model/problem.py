@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from marc_jax.model.named_axes import Axes, Named, align, problem_roles
+from marc_jax.model.resource_blocks import block_count
 from marc_jax.model.validation import (
     broadcast,
+    check_count,
     check_no_zero,
     check_non_negative,
     check_size,
+    is_traced,
     named_numbers,
     named_reals,
     own_copy,
@@ -23,6 +26,13 @@ from marc_jax.model.validation import (
 _FIELDS = ("gain_sd", "gain_sr", "gain_rd", "source_budget", "relay_budget", "weights")
 #: The fields that are None, and no leaves, unless they are given.
 LIMITS = ("min_rate", "total_budget")
+
+
+class Structure(NamedTuple):
+    """What a problem's pytree holds besides its leaves."""
+
+    limits: tuple[str, ...] = ()
+    block_size: int = 1
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -38,14 +48,15 @@ class Problem:
 
     Args:
         gain_sd: source to destination, `[..., K, N]`.
-        gain_sr: source to relay, `[..., K, N]`.
-        gain_rd: relay to destination, `[..., N]`.
+        gain_sr: source to relay, `[..., K, N]`, or `[..., R, K, N]` for R relays, up to 16.
+        gain_rd: relay to destination, `[..., N]`, or `[..., R, N]`.
         source_budget: each source's total power, a scalar or `[..., K]`.
-        relay_budget: the relay's total power, a scalar or `[...]`.
+        relay_budget: the relay's total power, a scalar or `[...]`; with a relay axis, a scalar or `[..., R]`.
         weights: each source's weight in the objective, a scalar or `[..., K]`. Default 1.
         min_rate: the rate that each source demands, in bit/s/Hz, a scalar or `[..., K]`. Default none.
         total_budget: the power of all nodes together, on top of their own budgets, a scalar or `[...]`.
             Default no limit.
+        block_size: how many neighbouring subcarriers have one owner. The last block may be short.
     """
 
     gain_sd: Float[Array, "*batch K N"]
@@ -56,6 +67,7 @@ class Problem:
     weights: Float[Array, "*batch K"]
     min_rate: Float[Array, "*batch K"] | None = None
     total_budget: Float[Array, "*batch"] | None = None
+    block_size: int = 1
 
     # The names and labels of `gain_sd`'s axes, for owners and powers given later. Not part of the pytree.
     _axis_names: ClassVar[tuple[Any, Any]] = ((), ())
@@ -71,6 +83,7 @@ class Problem:
         *,
         min_rate: Any = None,
         total_budget: Any = None,
+        block_size: int = 1,
     ) -> None:
         names = _FIELDS + LIMITS
         given = (gain_sd, gain_sr, gain_rd, source_budget, relay_budget, weights, min_rate, total_budget)
@@ -78,15 +91,21 @@ class Problem:
         shared = [
             name for name, value in zip(names, given, strict=True) if not isinstance(value, list | tuple)
         ]
-        self._fill(*align(_named_fields(names, given)), copied=shared)
+        self._fill(*align(_named_fields(names, given)), shared, block_size)
 
-    def _fill(self, arrays: Mapping[str, Any], axes: Axes | None, copied: Collection[str]) -> None:
+    def _fill(
+        self, arrays: Mapping[str, Any], axes: Axes | None, copied: Collection[str], block_size: Any
+    ) -> None:
+        object.__setattr__(self, "block_size", checked_block_size(block_size))
         gains = [arrays[name] for name in _FIELDS[:3]]
         _check_gain_shapes(*gains)
         per_source = gains[0].shape[:-1]
         layouts = {
             "source_budget": (per_source, "a scalar or [..., K]"),
-            "relay_budget": (per_source[:-1], "a scalar or [...]"),
+            "relay_budget": (
+                gains[2].shape[:-1],
+                "a scalar or [..., R]" if gains[1].ndim > gains[0].ndim else "a scalar or [...]",
+            ),
             "weights": (per_source, "a scalar or [..., K]"),
             "min_rate": (per_source, "a scalar or [..., K]"),
             "total_budget": (per_source[:-1], "a scalar or [...]"),
@@ -114,11 +133,12 @@ class Problem:
         *,
         min_rate: Any = None,
         total_budget: Any = None,
+        block_size: int = 1,
     ) -> "Problem":
         """The problem with gains |h|² / `noise_power`.
 
         `noise_power` is per subcarrier, in the unit of the budgets: a scalar, or an array that broadcasts
-        to the shape of `h_rd` (`[N]` for each subcarrier, `[..., 1]` for each realisation).
+        to `[..., N]` (`[N]` for each subcarrier, `[..., 1]` for each realisation).
         """
         names = ("h_sd", "h_sr", "h_rd")
         links = {name: named_numbers(name, h) for name, h in zip(names, (h_sd, h_sr, h_rd), strict=True)}
@@ -129,14 +149,15 @@ class Problem:
         arrays, axes = align(links | others)
         _check_gain_shapes(*(arrays[name] for name in names), names=names)
         dtype = _common_dtype([arrays[name] for name in names])
-        scale = broadcast(
-            "noise_power", _noise_amplitude(arrays["noise_power"], dtype), arrays["h_rd"].shape, "[..., N]"
-        )
+        *batch, _, subcarriers = arrays["h_sd"].shape
+        scale = _noise_amplitude(arrays["noise_power"], dtype)
+        scale = broadcast("noise_power", scale, (*batch, subcarriers), "[..., N]")
         for name, field in zip(names, _FIELDS, strict=False):
-            arrays[field] = _gain(arrays[name], scale if name == "h_rd" else scale[..., None, :], dtype)
+            links_axes = (1,) * (arrays[name].ndim - scale.ndim)
+            arrays[field] = _gain(arrays[name], scale.reshape(*batch, *links_axes, subcarriers), dtype)
             check_non_negative(name, arrays[field])
         problem = object.__new__(cls)
-        problem._fill(arrays, axes, copied=_FIELDS[3:] + LIMITS)
+        problem._fill(arrays, axes, _FIELDS[3:] + LIMITS, block_size)
         return problem
 
     @property
@@ -151,17 +172,31 @@ class Problem:
     def subcarriers(self) -> int:
         return self.gain_sd.shape[-1]
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...] | None]:
+    @property
+    def has_relay_axis(self) -> bool:
+        return self.gain_sr.ndim > self.gain_sd.ndim
+
+    @property
+    def relays(self) -> int:
+        return self.gain_sr.shape[-3] if self.has_relay_axis else 1
+
+    @property
+    def blocks(self) -> int:
+        return block_count(self.subcarriers, self.block_size)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Structure | None]:
         # By presence, not by value: a tree of `in_axes` holds None for a limit that is there.
         limits = tuple(name for name in LIMITS if name in vars(self))
         fields = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS + limits]
-        return fields, limits or None
+        structure = Structure(limits, self.block_size)
+        return fields, None if structure == Structure() else structure
 
     @classmethod
-    def tree_unflatten(cls, limits: tuple[str, ...] | None, leaves: Any) -> "Problem":
+    def tree_unflatten(cls, structure: Structure | None, leaves: Any) -> "Problem":
         # Gradients and JAX's placeholders are not valid problems, so this skips the checks.
-        problem = object.__new__(cls)
-        for name, leaf in zip(_FIELDS + (limits or ()), leaves, strict=True):
+        problem, (limits, block_size) = object.__new__(cls), structure or Structure()
+        object.__setattr__(problem, "block_size", block_size)
+        for name, leaf in zip(_FIELDS + limits, leaves, strict=True):
             object.__setattr__(problem, name, leaf)
         return problem
 
@@ -170,17 +205,29 @@ def checked_problem(problem: object) -> Problem:
     """`problem`, checked again: `jax.tree.map` and writes to its NumPy arrays bypass the constructor."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a marc_jax.Problem, got {type(problem).__name__}")
-    checked = adopted_problem(*(getattr(problem, name) for name in _FIELDS), **limits_of(problem))
+    fields = (getattr(problem, name) for name in _FIELDS)
+    checked = adopted_problem(*fields, **limits_of(problem), block_size=problem.block_size)
     if any(problem._axis_names):
         object.__setattr__(checked, "_axis_names", problem._axis_names)
     return checked
 
 
-def adopted_problem(*fields: Any, min_rate: Any = None, total_budget: Any = None) -> Problem:
+def adopted_problem(
+    *fields: Any, min_rate: Any = None, total_budget: Any = None, block_size: Any = 1
+) -> Problem:
     """`Problem` of all six fields and any limits without a copy, for arrays that no caller holds."""
     problem = object.__new__(Problem)
-    problem._fill(*align(_named_fields(_FIELDS + LIMITS, (*fields, min_rate, total_budget))), copied=())
+    problem._fill(*align(_named_fields(_FIELDS + LIMITS, (*fields, min_rate, total_budget))), (), block_size)
     return problem
+
+
+def checked_block_size(block_size: Any) -> int:
+    if is_traced(block_size):
+        raise TypeError("block_size sets the shapes of arrays, so it cannot be traced; make it static")
+    if getattr(block_size, "shape", None) == ():
+        block_size = block_size.item()
+    check_count("block_size", block_size)
+    return int(block_size)
 
 
 def limits_of(problem: Problem) -> dict[str, Any]:
@@ -189,10 +236,11 @@ def limits_of(problem: Problem) -> dict[str, Any]:
 
 
 def with_fields(problem: Problem, **changed: Any) -> Problem:
-    """A copy with other leaves, unchecked. None removes a limit."""
+    """A copy with other fields, unchecked. None removes a limit."""
     fields = {name: getattr(problem, name) for name in _FIELDS + LIMITS} | changed
     limits = tuple(name for name in LIMITS if fields[name] is not None)
-    return Problem.tree_unflatten(limits, [fields[name] for name in _FIELDS + limits])
+    structure = Structure(limits, changed.get("block_size", problem.block_size))
+    return Problem.tree_unflatten(structure, [fields[name] for name in _FIELDS + limits])
 
 
 def aligned_with(problem: Problem, given: Mapping[str, Any], spans: Sequence[str]) -> list[Any]:
@@ -236,14 +284,25 @@ def _check_gain_shapes(*gains: Any, names: tuple[str, ...] = _FIELDS) -> None:
     sd, sr, rd = (gain.shape for gain in gains)
     if len(sd) < 2 or 0 in sd[-2:]:
         raise ValueError(f"{names[0]} has shape {sd}; expected [..., K, N] with K and N at least 1")
-    if sr != sd:
-        raise ValueError(f"{names[1]} has shape {sr}; expected [..., K, N] like {names[0]}, here {sd}")
-    if rd != sd[:-2] + sd[-1:]:
+    relays = sr[-3:-2] if len(sr) > len(sd) else ()
+    if sr != sd[:-2] + relays + sd[-2:]:
         raise ValueError(
-            f"{names[2]} has shape {rd}; expected [..., N], here {sd[:-2] + sd[-1:]}, "
-            f"since {names[0]} has shape {sd}"
+            f"{names[1]} has shape {sr}; expected [..., K, N] like {names[0]}, here {sd}, "
+            "or [..., R, K, N] for R relays"
         )
-    check_size(*sd[-2:])
+    expected = sd[:-2] + relays + sd[-1:]
+    if rd != expected and relays:
+        raise ValueError(
+            f"{names[2]} has shape {rd}; expected [..., R, N], here {expected}, since {names[1]} has shape "
+            f"{sr}: an axis of {relays[0]} relays more than {names[0]}"
+        )
+    if rd != expected:
+        hint = f". For several relays, {names[1]} needs their axis too" if len(rd) == len(sd) else ""
+        raise ValueError(
+            f"{names[2]} has shape {rd}; expected [..., N], here {expected}, "
+            f"since {names[0]} has shape {sd}{hint}"
+        )
+    check_size(*sd[-2:], *relays)
 
 
 def _common_dtype(gains: list[Any]) -> np.dtype:
@@ -294,7 +353,7 @@ class Solution:
             where the allocation is not `feasible`.
         source_price: the objective's gain per unit of each source's budget (`dual`, `joint`, `exhaustive`).
             Under "min-power" a gain is power saved.
-        relay_price: the same for the relay's budget.
+        relay_price: the same for the relay's budget; `[..., R]` where the problem has a relay axis.
         carrier_iterations: the carrier stage's share of `iterations`, for two-stage methods.
         power_iterations: the power stage's share.
         price_steps: the passes over the subcarriers that the price searches took in all.
@@ -308,6 +367,9 @@ class Solution:
         demand_price: the objective's loss per unit of each `min_rate`, where the problem has them.
         rate_price: what one more bit/s/Hz for each source, at no cost, would gain. It is given with the other
             prices under every goal but the plain sum rate, where it would equal the weights.
+        relay: where the problem has a relay axis, the relay that serves each subcarrier, counted from 0.
+            It may be silent there.
+        protocol_index: under a mixture, each subcarrier's protocol, counted from 0 in the order written.
     """
 
     owner: Int[Array, "*batch N"]
@@ -333,3 +395,5 @@ class Solution:
     total_price: Float[Array, "*batch"] | None = None
     demand_price: Float[Array, "*batch K"] | None = None
     rate_price: Float[Array, "*batch K"] | None = None
+    relay: Int[Array, "*batch N"] | None = None
+    protocol_index: Int[Array, "*batch N"] | None = None

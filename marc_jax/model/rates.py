@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from marc_jax.model.named_axes import align_elementwise
 from marc_jax.model.problem import Problem, aligned_with, checked_problem
 from marc_jax.model.protocols import Protocol, get_protocol
+from marc_jax.model.protocols.mixture import under_index
 from marc_jax.model.validation import broadcast, check_non_negative, checked_owner, named_reals, real_array
 from marc_jax.numerics.backend import check_backend
 from marc_jax.numerics.primitives import over_rows, row_sum
@@ -20,6 +21,13 @@ from marc_jax.numerics.promotion import widest_float
 #: Turns ln(1 + SNR) into ½ log2(1 + SNR); the half pays for the half-duplex relay's two slots.
 BITS_PER_NAT = 0.5 / math.log(2)
 RATE_UNIT = "bit/s/Hz"
+
+
+class Routing(NamedTuple):
+    """Each subcarrier's relay and protocol, `[..., N]`. None where there is no relay axis, or no mixture."""
+
+    relay: Any = None
+    protocol_index: Any = None
 
 
 def rate(protocol: str, snr_sd: Any, snr_sr: Any, snr_rd: Any) -> Array:
@@ -33,7 +41,7 @@ def rate(protocol: str, snr_sd: Any, snr_sr: Any, snr_rd: Any) -> Array:
     """
     rule = get_protocol(protocol)
     snrs = checked_snrs(snr_sd, snr_sr, snr_rd)
-    return BITS_PER_NAT * jnp.log1p(rule.snr(*snrs))
+    return BITS_PER_NAT * rule.nats(*snrs)
 
 
 def checked_snrs(snr_sd: Any, snr_sr: Any, snr_rd: Any) -> list[Array]:
@@ -63,7 +71,7 @@ def user_rates(
     """
     check_backend()
     problem = checked_problem(problem)
-    shape = problem.gain_rd.shape
+    shape = (*problem.batch_shape, problem.subcarriers)
     given = {"owner": owner, "source_power": source_power, "relay_power": relay_power}
     owner, source_power, relay_power = aligned_with(problem, given, ("BN", "BN", "BN"))
     return _rates_in_widest_dtype(
@@ -107,13 +115,30 @@ def owned(gain: Array, owner: Array) -> Array:
     return over_rows(jnp.add, jnp.moveaxis(jnp.where(ownership(owner, gain.shape[-2]), gain, 0), -2, 0))
 
 
+def relayed_gains(gain_sr: Array, gain_rd: Array, relay: Array | None) -> tuple[Array, Array]:
+    """The two gains through each subcarrier's `relay`, without their relay axis."""
+    if relay is None:
+        return gain_sr, gain_rd
+    return owned(jnp.swapaxes(gain_sr, -3, -2), relay[..., None, :]), owned(gain_rd, relay)
+
+
 @functools.partial(jax.jit, static_argnames="protocol")
 def allocation_rates(
-    problem: Problem, protocol: Protocol, owner: Array, p: Array, q: Array, count: Any = None
+    problem: Problem,
+    protocol: Protocol,
+    owner: Array,
+    p: Array,
+    q: Array,
+    count: Any = None,
+    routing: Routing = Routing(),  # noqa: B008
 ) -> Array:
     """`count` is N, if the subcarriers are padded."""
-    snr = protocol.snr_at(owned(problem.gain_sd, owner), owned(problem.gain_sr, owner), problem.gain_rd, p, q)
+    b, c = relayed_gains(problem.gain_sr, problem.gain_rd, routing.relay)
+    a, b = owned(problem.gain_sd, owner), owned(b, owner)
+    carried = under_index(protocol, routing.protocol_index, lambda member: member.nats_at(a, b, c, p, q))
     # A traced owner cannot be refused, so one out of range spoils the result and shows.
     known = ((owner >= 0) & (owner < problem.sources)).all(-1, keepdims=True)
-    nats = row_sum(jnp.where(ownership(owner, problem.sources), jnp.log1p(snr)[..., None, :], 0))
+    if routing.relay is not None:
+        known &= ((routing.relay >= 0) & (routing.relay < problem.relays)).all(-1, keepdims=True)
+    nats = row_sum(jnp.where(ownership(owner, problem.sources), carried[..., None, :], 0))
     return jnp.where(known, BITS_PER_NAT / (problem.subcarriers if count is None else count) * nats, jnp.nan)

@@ -15,6 +15,7 @@ from marc_jax.model.limits import meets_limits
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.rates import BITS_PER_NAT, allocation_rates
+from marc_jax.model.resource_blocks import BlockSize
 from marc_jax.model.sensitivity import unspent_and_empty_budget_prices
 from marc_jax.model.utility import Utility
 from marc_jax.numerics.primitives import row_sum
@@ -39,6 +40,12 @@ class Scaled(NamedTuple):
     owner: Int[Array, " N"] | None = None
     padded_from: Float[Array, ""] | None = None
     utility: Utility | None = None
+    block_size: BlockSize = BlockSize(1)
+
+    @property
+    def has_routes(self) -> bool:
+        """Whether `b` and `c` have a relay axis, as they do under relays, blocks or a mixture."""
+        return self.b.ndim > self.a.ndim
 
     @property
     def budget(self) -> Budget:
@@ -74,10 +81,11 @@ def scale(problem: Problem, owner: Any = None, padded_from: Array | None = None)
     largest = problem.weights.max(-1, keepdims=True)
     return Scaled(
         problem.gain_sd * source_unit,
-        problem.gain_sr * source_unit,
+        problem.gain_sr * (source_unit[..., None, :, :] if problem.has_relay_axis else source_unit),
         problem.gain_rd * relay_unit,
         problem.weights / (largest + (largest == 0).astype(largest.dtype)),
         owner,
+        block_size=BlockSize(problem.block_size),
     )
 
 

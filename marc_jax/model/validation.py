@@ -12,9 +12,11 @@ import numpy as np
 
 from marc_jax.model.foreign_arrays import read_array
 from marc_jax.model.named_axes import Named
+from marc_jax.model.resource_blocks import splits_block
 
 MAX_SOURCES = 1024
 MAX_SUBCARRIERS = 65536
+MAX_RELAYS = 16
 
 
 def is_traced(tree: Any) -> bool:
@@ -79,7 +81,8 @@ def check_positive(name: str, value: object) -> None:
         raise ValueError(f"{name} must be a positive number, got {value!r}")
 
 
-def check_size(sources: int, subcarriers: int) -> None:
+def check_size(sources: int, subcarriers: int, relays: int = 1) -> None:
+    check_count("the number of relays (R)", relays, most=MAX_RELAYS)
     check_count("the number of sources (K)", sources, most=MAX_SOURCES)
     check_count("the number of subcarriers (N)", subcarriers, most=MAX_SUBCARRIERS)
 
@@ -155,15 +158,35 @@ def checked_owner(owner: Any, sources: int, shape: tuple[int, ...]) -> Any:
     owner = named_reals("owner", owner).array
     if owner.shape[-1:] != shape[-1:]:
         raise ValueError(f"owner has shape {owner.shape}; expected [..., N], here {shape}")
-    if not is_traced(owner):
-        owner = owner if is_off_host(owner) else np.asarray(owner)
-        # On a device, K would be cut to a narrow integer's range.
-        owner = owner.astype(np.int32) if owner.dtype.kind in "iu" and owner.dtype.itemsize < 4 else owner
-        if not _holds_everywhere(_all_are_indices, owner, sources):
-            owner = np.asarray(owner)
-            wrong = ~_is_index(owner, sources)
+    return broadcast("owner", checked_indices("owner", owner, sources, "an owner"), shape, "[..., N]")
+
+
+def checked_indices(name: str, indices: Any, count: int, noun: str) -> Any:
+    """An array as int32, every entry below `count`. `noun` is what one entry is called."""
+    if not is_traced(indices):
+        indices = indices if is_off_host(indices) else np.asarray(indices)
+        # On a device, the count would be cut to a narrow integer's range.
+        is_narrow = indices.dtype.kind in "iu" and indices.dtype.itemsize < 4
+        indices = indices.astype(np.int32) if is_narrow else indices
+        if not _holds_everywhere(_all_are_indices, indices, count):
+            indices = np.asarray(indices)
+            wrong = ~_is_index(indices, count)
             raise ValueError(
-                f"{first_entry('owner', wrong)} is {owner[wrong][0]}, out of range: "
-                f"an owner is a whole number from 0 to {sources - 1}"
+                f"{first_entry(name, wrong)} is {indices[wrong][0]}, out of range: "
+                f"{noun} is a whole number from 0 to {count - 1}"
             )
-    return broadcast("owner", owner.astype(np.int32), shape, "[..., N]")
+    return indices.astype(np.int32)
+
+
+def check_whole_blocks(owner: Any, block_size: int) -> None:
+    """Traced owners pass: solvers flag those realisations."""
+    if block_size == 1 or is_traced(owner) or _holds_everywhere(_keeps_blocks, owner, block_size):
+        return
+    raise ValueError(
+        f"{first_entry('owner', splits_block(np.asarray(owner), block_size))} differs from the owner of its "
+        f"block's first subcarrier, but with block_size={block_size} each block has one owner"
+    )
+
+
+def _keeps_blocks(owner: Any, block_size: int) -> Any:
+    return ~splits_block(owner, block_size).any()

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marc_jax.model.problem import Problem, Solution, limits_of
+from marc_jax.model.problem import Problem, Solution
+
+_BY_SUBCARRIER = ("owner", "source_power", "relay_power", "relay", "protocol_index")
 
 
 def flatten(tree: Any, batch_shape: tuple[int, ...]) -> Any:
@@ -45,19 +47,16 @@ def padded(block: Problem, owner: Any, rows: int, subcarriers: int) -> tuple[Pro
         whole[tuple(map(slice, leaf.shape))] = leaf
         return whole
 
-    gains = (grown(gain, subcarriers) for gain in (block.gain_sd, block.gain_sr, block.gain_rd))
-    limits = limits_of(block)
-    others = map(grown, (block.source_budget, block.relay_budget, block.weights, *limits.values()))
-    whole = Problem.tree_unflatten(tuple(limits), [*gains, *others])
+    leaves, structure = jax.tree.flatten(block)
+    whole = structure.unflatten([*(grown(gain, subcarriers) for gain in leaves[:3]), *map(grown, leaves[3:])])
     return whole, None if owner is None else grown(owner, subcarriers)
 
 
 def trimmed(solution: Solution, rows: int, subcarriers: int) -> Solution:
     """Without what `padded` added."""
     solution = jax.tree.map(lambda leaf: leaf[:rows], solution)
-    cut = {
-        name: getattr(solution, name)[:, :subcarriers] for name in ("owner", "source_power", "relay_power")
-    }
+    fields = {name: getattr(solution, name) for name in _BY_SUBCARRIER}
+    cut = {name: field[:, :subcarriers] for name, field in fields.items() if field is not None}
     return dataclasses.replace(solution, **cut)
 
 

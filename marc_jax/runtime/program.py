@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from marc_jax.model.goals import Formula
-from marc_jax.model.problem import LIMITS, Problem, Solution
+from marc_jax.model.problem import LIMITS, Problem, Solution, Structure
 from marc_jax.runtime import code_space, program_cache
 from marc_jax.runtime.devices import sharding_of
 from marc_jax.runtime.fingerprint import jax_settings
@@ -149,12 +149,15 @@ def _compile(stages: Stages, layout: Layout, is_for_storing: bool) -> list[Any]:
         return jax.ShapeDtypeStruct((), dtype, sharding=layout.sharding())
 
     shapes = [(rows, K, N), (rows, K, N), (rows, N), (rows, K), (rows,), (rows, K)]
-    limits, formula = None, None
+    limits: tuple[str, ...] = ()
+    formula = None
     if stages.kernel.takes_goal:
         shapes += [(rows, K), (rows,)]
         limits, formula = LIMITS, jax.tree.map(lambda _: scalar(), Formula())
     owner = by_row((rows, N), np.int32) if isinstance(stages.kernel, PowerMethod) else None
-    inputs, block_tree = jax.tree.flatten((Problem.tree_unflatten(limits, map(by_row, shapes)), owner))
+    inputs, block_tree = jax.tree.flatten(
+        (Problem.tree_unflatten(Structure(limits), map(by_row, shapes)), owner)
+    )
     numbers = {name: scalar() for name in stages.kernel.numbers()}
     common, shared_tree = jax.tree.flatten(Shared(numbers, scalar() if layout.is_padded else None, formula))
     trees: dict[str, Any] = {}

@@ -54,6 +54,16 @@ class Protocol(abc.ABC):
     #: Whether the rate is jointly concave in both powers. If not, the search also branches on relay power.
     is_concave: bool = False
 
+    @property
+    def written(self) -> tuple["Protocol", ...]:
+        """The protocols that a `protocol_index` counts."""
+        return (self,)
+
+    @property
+    def members(self) -> tuple["Protocol", ...]:
+        """The protocols that a solver chooses among."""
+        return (self,)
+
     @abc.abstractmethod
     def snr(self, A: Any, B: Any, C: Any) -> Any:
         """The effective SNR. NumPy arrays give a NumPy array, so that the host methods can share it."""
@@ -61,6 +71,14 @@ class Protocol(abc.ABC):
     def snr_at(self, a: Array, b: Array, c: Array, p: Array, q: Array) -> Array:
         """The effective SNR from gains and powers, with the right derivative at zero power."""
         return self.snr(a * p, b * p, c * q)
+
+    def nats(self, A: Array, B: Array, C: Array) -> Array:
+        """ln(1 + SNR)."""
+        return jnp.log1p(self.snr(A, B, C))
+
+    def nats_at(self, a: Array, b: Array, c: Array, p: Array, q: Array) -> Array:
+        """ln(1 + `snr_at`)."""
+        return jnp.log1p(self.snr_at(a, b, c, p, q))
 
     def priced_snr(self, a: Array, b: Array, c: Array, p: Array, q: Array, relay_cost: Array) -> Array:
         """The effective SNR as the Lagrangian sees it, for derivatives at an optimum.
