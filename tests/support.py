@@ -9,6 +9,8 @@ import pytest
 import marc_jax as mj
 
 PROTOCOLS = ["af", "ndf", "adf", "cf", "direct"]
+#: For tests of the formulas. Each name in `PROTOCOLS` costs the solvers' tests a compilation.
+ALL_PROTOCOLS = [*PROTOCOLS, "two-slot"]
 PRECISIONS = ["float32", "float64"]
 REFERENCE_SETS = ["k2_n4", "k4_n4", "k2_n16", "k2_n256", "k5_n64_weighted", "k2_n32_extreme"]
 FIELDS = ["gain_sd", "gain_sr", "gain_rd", "source_budget", "relay_budget", "weights"]
@@ -21,8 +23,13 @@ def reference(name, dtype=np.float64):
     return mj.Problem(*(data[field].astype(dtype) for field in FIELDS)), data
 
 
-def effective_snr(protocol, A, B, C):
+def effective_snr(protocol, A, B, C, protocol_index=None):
+    """Under a mixture, that of the protocol which `protocol_index` names; without one, the highest."""
+    if "+" in protocol:
+        snrs = [effective_snr(member, A, B, C) for member in protocol.split("+")]
+        return np.max(snrs, 0) if protocol_index is None else np.choose(protocol_index, snrs)
     return {
+        "two-slot": lambda: A + A * A / 4 + 0 * B * C,
         "direct": lambda: A + 0 * B * C,
         "af": lambda: A + B * C / (B + C + 1),
         "ndf": lambda: np.minimum(A + C, B),
@@ -31,13 +38,27 @@ def effective_snr(protocol, A, B, C):
     }[protocol]()
 
 
-def user_rates(problem, protocol, owner, source_power, relay_power):
+def through_relay(problem, relay):
+    """`gain_sr` `[..., K, N]` and `gain_rd` `[..., N]` of each subcarrier's relay."""
+    b, c = np.asarray(problem.gain_sr), np.asarray(problem.gain_rd)
+    if b.ndim == problem.gain_sd.ndim:
+        return b, c
+    assert relay is not None or c.shape[-2] == 1
+    relay = np.broadcast_to(0 if relay is None else relay, c[..., 0, :].shape)[..., None, :]
+    return (
+        np.take_along_axis(b, relay[..., None, :], -3)[..., 0, :, :],
+        np.take_along_axis(c, relay, -2)[..., 0, :],
+    )
+
+
+def user_rates(problem, protocol, owner, source_power, relay_power, *, relay=None, protocol_index=None):
     a, b, c, p, q = (
         np.asarray(x, np.float64)
-        for x in (problem.gain_sd, problem.gain_sr, problem.gain_rd, source_power, relay_power)
+        for x in (problem.gain_sd, *through_relay(problem, relay), source_power, relay_power)
     )
     owns = np.asarray(owner)[..., None, :] == np.arange(problem.sources)[:, None]
-    snr = effective_snr(protocol, a * p[..., None, :], b * p[..., None, :], (c * q)[..., None, :])
+    index = None if protocol_index is None else np.asarray(protocol_index)[..., None, :]
+    snr = effective_snr(protocol, a * p[..., None, :], b * p[..., None, :], (c * q)[..., None, :], index)
     return (owns * np.log1p(snr)).mean(-1) / (2 * np.log(2))
 
 
@@ -45,14 +66,28 @@ def check_solution(problem, protocol, solution):
     """The allocation is feasible and its reported rates are those of its powers."""
     owner, p, q = (np.asarray(x) for x in (solution.owner, solution.source_power, solution.relay_power))
     source_budget, relay_budget = np.asarray(problem.source_budget), np.asarray(problem.relay_budget)
-    assert owner.shape == p.shape == q.shape == problem.gain_rd.shape
+    assert owner.shape == p.shape == q.shape == (*problem.batch_shape, problem.subcarriers)
     assert p.dtype == q.dtype == solution.objective.dtype == problem.gain_sd.dtype
     assert ((owner >= 0) & (owner < problem.sources)).all()
+    block_starts = np.arange(problem.subcarriers) // problem.block_size * problem.block_size
+    assert (owner == owner[..., block_starts]).all()
     assert (p >= 0).all() and (q >= 0).all()
     owns = owner[..., None, :] == np.arange(problem.sources)[:, None]
     assert ((owns * p[..., None, :].astype(float)).sum(-1) <= source_budget * (1 + 1e-5)).all()
-    assert (q.astype(float).sum(-1) <= relay_budget * (1 + 1e-5)).all()
-    rates = user_rates(problem, protocol, owner, p, q)
+    routing = {"relay": solution.relay, "protocol_index": solution.protocol_index}
+    assert (solution.relay is not None) == problem.has_relay_axis
+    assert (solution.protocol_index is not None) == ("+" in protocol)
+    for index, count in zip(routing.values(), (problem.relays, protocol.count("+") + 1), strict=True):
+        if index is not None:
+            assert index.shape == owner.shape and index.dtype == np.int32
+            assert np.isin(index, range(count)).all()
+    spent = q.astype(float)
+    if problem.has_relay_axis:
+        serves = np.asarray(solution.relay)[..., None, :] == np.arange(problem.relays)[:, None]
+        spent = serves * spent[..., None, :]
+    assert (spent.sum(-1) <= relay_budget * (1 + 1e-5)).all()
+    assert solution.relay_price is None or solution.relay_price.shape == relay_budget.shape
+    rates = user_rates(problem, protocol, owner, p, q, **routing)
     close = {"rtol": 1e-5 if p.dtype == np.float32 else 1e-12, "atol": 1e-30}
     np.testing.assert_allclose(solution.user_rates, rates, **close)
     np.testing.assert_allclose(solution.sum_rate, rates.sum(-1), **close)

@@ -8,7 +8,7 @@ import pytest
 
 from marc_jax.bound.margin import MARGIN
 from marc_jax.model.protocols import get_protocol
-from tests.support import PROTOCOLS, effective_snr, priced_gains
+from tests.support import ALL_PROTOCOLS, effective_snr, priced_gains
 
 pytestmark = pytest.mark.accuracy
 
@@ -39,6 +39,8 @@ def dense_search(protocol, count=1500):
         return np.maximum(value(0 * x), golden_maximum(lambda log_y: value(np.exp(log_y)), *ends, 48))
 
     grid = np.log(np.unique(np.r_[np.logspace(-24, -3, 50), np.logspace(-3, 0, 40), np.linspace(0.1, 1, 30)]))
+    # Each of two slots is worth a unit of payment.
+    grid += np.log(2 if protocol == "two-slot" else 1)
     values = best_at(gains[..., None], np.tile(grid, (count, 1)))
     padded = np.pad(values, ((0, 0), (1, 1)), constant_values=-np.inf)
     case, peak = np.nonzero((values >= padded[:, :-2]) & (values >= padded[:, 2:]))
@@ -57,7 +59,7 @@ def at_best(found, part):
     return np.take_along_axis(part, found.value.argmax(0)[None], 0)[0]
 
 
-@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize("protocol", ALL_PROTOCOLS)
 def test_no_dense_search_beats_the_modes(protocol, dtype):
     gains, searched = dense_search(protocol)
     found = modes(protocol, gains, dtype)
@@ -70,7 +72,7 @@ def test_no_dense_search_beats_the_modes(protocol, dtype):
     assert np.quantile((ceiling - searched) / (scale + 1e-6), 0.98) < 1e-5
 
 
-@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize("protocol", ALL_PROTOCOLS)
 def test_each_mode_earns_its_value(protocol, dtype):
     a, b, c = gains = priced_gains(50_000, seed=2)
     found = modes(protocol, gains, dtype)
@@ -81,7 +83,7 @@ def test_each_mode_earns_its_value(protocol, dtype):
     assert (error <= 16 * np.finfo(dtype).eps * (rate + found.x + found.y)).all()
 
 
-@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize("protocol", ALL_PROTOCOLS)
 def test_float32_never_misses_what_float64_finds(protocol):
     gains = priced_gains(200_000, seed=3)
     single, double = modes(protocol, gains, np.float32), modes(protocol, gains, np.float64)
@@ -91,7 +93,7 @@ def test_float32_never_misses_what_float64_finds(protocol):
     assert ((single.value + single.slack).max(0) + allowance >= best).all()
 
 
-@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize("protocol", ALL_PROTOCOLS)
 def test_curvature_is_the_powers_response_to_prices(protocol):
     gains = 10 ** np.random.default_rng(4).uniform(0, 3, (3, 500))
     step = 1e-6

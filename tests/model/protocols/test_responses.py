@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from marc_jax.model.protocols import get_protocol
-from tests.support import PROTOCOLS, effective_snr
+from tests.support import ALL_PROTOCOLS, effective_snr
 
 pytestmark = pytest.mark.accuracy
 
@@ -19,7 +19,7 @@ def draws(count):
 
 
 @pytest.mark.parametrize("node", ["source", "relay"])
-@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize("protocol", ALL_PROTOCOLS)
 def test_response_meets_the_optimality_conditions(protocol, node, dtype):
     """The marginal rate is at least the price just below the response, and at most the price just above."""
     u, v, w = values = draws(20_000)
@@ -60,7 +60,7 @@ def test_source_response_is_the_cubics_root(protocol, dtype):
 
 
 @pytest.mark.parametrize("node", ["source", "relay"])
-@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize("protocol", ALL_PROTOCOLS)
 def test_slope_is_the_derivative_in_the_water_level(protocol, node):
     values = 10 ** np.random.default_rng(1).uniform(-1, 3, (3, 500))
     respond = jax.jit(getattr(get_protocol(protocol), f"{node}_response"))
