@@ -16,10 +16,12 @@ from marc_jax.model.validation import MAX_SUBCARRIERS
 # Subcarriers and taps take the columns below these.
 _SHADOW_COLUMN = np.array([MAX_SUBCARRIERS])
 _PLACE_COLUMN = np.array([MAX_SUBCARRIERS + 1])
+# Each relay's links have a range of addresses this long. Changing it would change every later relay's draws.
+_RELAY_STRIDE = 2**16
 
 
 class Model(NamedTuple):
-    """A scenario as numbers. Rows are links: K source-destination, K source-relay, relay-destination.
+    """A scenario as numbers. Rows are links: K source-destination, R·K source-relay, R relay-destination.
 
     With a `sector`, the sources' offsets are those of its apex. `unit_gain` is the mean gain at length 1.
     """
@@ -34,7 +36,7 @@ class Model(NamedTuple):
     rician_factor: Float[Array, " links"] | None
     tap_responses: Float[Array, "2 taps N"] | None
     source_budget: Float[Array, " K"]
-    relay_budget: Float[Array, ""]
+    relay_budget: Float[Array, " R"]
     weights: Float[Array, " K"]
     min_rate: Float[Array, " K"] | None
     total_budget: Float[Array, ""] | None
@@ -42,9 +44,10 @@ class Model(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("count", "subcarriers"))
 def draw_problem(model: Model, key: Array, start: Array, count: int, subcarriers: int) -> Problem:
-    sources = model.weights.size
-    # A link keeps its address, and so its draws, when sources are added.
-    addresses = np.concatenate([1 + 2 * np.arange(sources), 2 + 2 * np.arange(sources), [0]])
+    """One relay gets no axis."""
+    sources, relays = model.weights.size, model.relay_budget.size
+    relay_axis = (relays,) if relays > 1 else ()
+    addresses = _addresses(sources, relays)
     keys = realisation_keys(key, start, count)
     mean = _mean_gains(model, keys, addresses)
 
@@ -54,14 +57,20 @@ def draw_problem(model: Model, key: Array, start: Array, count: int, subcarriers
 
     return Problem(
         gains(slice(sources)),
-        gains(slice(sources, -1)),
-        gains(slice(-1, None))[:, 0],
+        gains(slice(sources, -relays)).reshape(count, *relay_axis, sources, subcarriers),
+        gains(slice(-relays, None)).reshape(count, *relay_axis, subcarriers),
         model.source_budget,
-        model.relay_budget,
+        model.relay_budget.reshape(relay_axis),
         model.weights,
         min_rate=model.min_rate,
         total_budget=model.total_budget,
     )
+
+
+def _addresses(sources: int, relays: int) -> np.ndarray:
+    """A link keeps its address, and so its draws, when sources or relays are added."""
+    direct, onward = 1 + 2 * np.arange(sources), _RELAY_STRIDE * np.arange(relays)
+    return np.concatenate([direct, (onward[:, None] + direct + 1).ravel(), onward])
 
 
 def _mean_gains(model: Model, keys: Array, addresses: np.ndarray) -> Float[Array, "#count links"]:
@@ -81,6 +90,7 @@ def _squared_lengths(model: Model, keys: Array, addresses: np.ndarray) -> Float[
     if model.radius is None and model.sector is None:
         return squared
     area, turn = uniform_pairs(keys, addresses[: model.weights.size], _PLACE_COLUMN, model.offsets.dtype)
+    relays = model.relay_budget.size
     floor = jnp.minimum(squared, model.min_distance**2)
     if model.sector is None:
         assert model.radius is not None
@@ -89,9 +99,9 @@ def _squared_lengths(model: Model, keys: Array, addresses: np.ndarray) -> Float[
         inner, outer, angle = model.sector
         reach, bearing = jnp.sqrt(inner**2 * (1 - area) + outer**2 * area), angle * (turn - 0.5)
         # No source stands at the apex, so a short offset from it is no reason for a lower floor.
-        floor = floor.at[:, :-1].set(model.min_distance**2)
+        floor = floor.at[:, :-relays].set(model.min_distance**2)
     step = reach * jnp.concatenate([jnp.cos(bearing), jnp.sin(bearing)], axis=-1)
-    steps = jnp.concatenate([step, step, jnp.zeros_like(step[:, :1])], axis=1)
+    steps = jnp.concatenate([step] * (1 + relays) + [jnp.zeros_like(step[:, :1])] * relays, axis=1)
     return jnp.maximum(squared_length(model.offsets[None] + steps), floor)
 
 

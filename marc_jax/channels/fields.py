@@ -20,6 +20,8 @@ _SIGNED = (
     "relay_budget_dbm",
     "total_budget_dbm",
 )
+#: The fields that can hold one entry for each relay, and an entry's shape.
+PER_RELAY = {"relay_position": (), "relay_xy": (2,), "relay_budget": (), "relay_budget_dbm": ()}
 _POSITIVE = ("subcarrier_spacing", "min_distance", "reference_distance_m", "cell_radius_m")
 
 #: A field, the fields of which it needs one, and why. No default stands in for them: a wrong guess would
@@ -52,10 +54,11 @@ _OVERRIDES = (
 )
 
 
-def checked_value(name: str, value: Any, sources: int) -> Any:
+def checked_value(name: str, value: Any, sources: int, relays: int) -> Any:
     """`value` as a float or tuples of floats, which compare and hash, unless it is being traced."""
     array = real_array(name, value)
     per_source = ([(), (sources,)], f"a number, or one for each of the {sources} sources")
+    per_relay = ([(), (relays,)], f"one number, or one a relay, and `relays` is {relays}")
     per_link = ([(), (3,)], "a number, or three: source-destination, source-relay, relay-destination")
     point = ([(2,)], "[x, y]")
     taps = (
@@ -64,7 +67,11 @@ def checked_value(name: str, value: Any, sources: int) -> Any:
     )
     layouts: dict[str, tuple[Any, str]] = {
         "source_positions": ([(sources, 2)], f"one [x, y] a source, and `sources` is {sources}"),
-        "relay_xy": point,
+        **dict.fromkeys(PER_RELAY, per_relay),
+        "relay_xy": (
+            [(relays, 2)] if relays > 1 else [(2,), (1, 2)],
+            f"one [x, y] a relay, and `relays` is {relays}",
+        ),
         "destination_xy": point,
         "weights": per_source,
         "min_rate": per_source,

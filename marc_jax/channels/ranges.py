@@ -45,7 +45,7 @@ def largest_gain_times_budget(model: Model) -> float:
 
 
 def _link_budgets(model: Model) -> np.ndarray:
-    return np.concatenate([model.source_budget, model.source_budget, [model.relay_budget]])
+    return np.concatenate([np.tile(model.source_budget, 1 + model.relay_budget.size), model.relay_budget])
 
 
 def _gain_factors(model: Model) -> tuple[np.ndarray, np.ndarray]:
@@ -54,8 +54,9 @@ def _gain_factors(model: Model) -> tuple[np.ndarray, np.ndarray]:
     if model.sector is not None:
         inner, outer, _ = model.sector
         # Every source is in the ring, whatever the angle.
-        to_apex = np.sqrt(squared[:-1])
+        dropped, fixed = np.split(squared, [-model.relay_budget.size])
+        to_apex = np.sqrt(dropped)
         extremes = np.stack([np.maximum(inner - to_apex, to_apex - outer), to_apex + outer])
-        squared = np.hstack([np.maximum(extremes, model.min_distance) ** 2, np.full((2, 1), squared[-1])])
+        squared = np.hstack([np.maximum(extremes, model.min_distance) ** 2, np.stack([fixed, fixed])])
     unit_gain = np.ones(len(model.offsets)) if model.unit_gain is None else np.asarray(model.unit_gain)
     return squared ** (-model.exponent / 2), unit_gain

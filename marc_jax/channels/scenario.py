@@ -11,15 +11,24 @@ import numpy as np
 
 from marc_jax.channels import fields, geometry, link_budget, profiles, ranges
 from marc_jax.channels.fading import Model, draw_problem
-from marc_jax.model.problem import Problem
-from marc_jax.model.validation import MAX_SOURCES, MAX_SUBCARRIERS, check_count, is_traced, known_name
+from marc_jax.model.problem import Problem, checked_block_size, with_fields
+from marc_jax.model.validation import (
+    MAX_RELAYS,
+    MAX_SOURCES,
+    MAX_SUBCARRIERS,
+    check_count,
+    is_traced,
+    known_name,
+)
 from marc_jax.numerics.backend import check_backend
 from marc_jax.numerics.promotion import mixing_dtypes
 
 MAX_REALISATIONS = 2**32
 MAX_GAINS_A_SAMPLE = 2**33
 
-_STATIC = ("sources", "subcarriers", "delay_profile")
+#: The fields that are whole numbers, and set the shapes of arrays.
+SIZES = ("sources", "subcarriers", "relays", "block_size")
+_STATIC = (*SIZES, "delay_profile")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -28,24 +37,27 @@ class Scenario:
     """Nodes in the plane and a channel model. The defaults are the paper's. A pytree.
 
     A link of length d has mean gain d^-α against unit noise. With `noise_dbm_per_hz`, lengths are in metres,
-    budgets in watts, and a gain is the SNR that one watt gives. Every number but the two sizes is a leaf: it
+    budgets in watts, and a gain is the SNR that one watt gives. Every number but the four sizes is a leaf: it
     can be traced and differentiated, and changing it causes no new compilation.
 
     Attributes:
         sources: K.
         subcarriers: N.
+        relays: R, up to 16. With more than one, the problems have a relay axis.
+        block_size: how many neighbouring subcarriers have one owner.
         relay_position: the relay's place, as a fraction of the way from the origin to the destination.
-            In a cell, from the middle of its edge to the destination.
+            In a cell, from the middle of its edge to the destination. Several relays start evenly spread
+            along the sources' line or the cell's edge, and take a number or `[R]`.
         snr_db: sets every budget not given to SNR · (N / K) · d^α, with d from source 0 to the destination.
         path_loss_exponent: α.
         source_positions: `[K, 2]`. Default: x = 0, and y evenly from 0.5 to -0.5.
-        relay_xy: the relay's coordinates, in place of `relay_position`.
+        relay_xy: the relay's coordinates, `[2]` or `[R, 2]`, in place of `relay_position`.
         destination_xy: the destination's coordinates.
         last_source_distance: moves the last source along its line to this distance from the destination.
             The budgets stay as they were.
         weights: a number or `[K]`. Default 1.
         source_budget: a number or `[K]`, in place of the one from `snr_db`.
-        relay_budget: a number, in place of the one from `snr_db`.
+        relay_budget: each relay's, a number or `[R]`, in place of the one from `snr_db`.
         delay_profile: "tdl-a", "tdl-b" or "tdl-c" (3GPP TR 38.901), "custom" for the taps below, or
             "independent". Default: "custom" if taps are given, else independent subcarriers.
         tap_delays: a custom profile's delays in seconds.
@@ -59,9 +71,9 @@ class Scenario:
         min_distance: the random placing shortens no link below this length.
         noise_dbm_per_hz: the noise density, such as -174; a subcarrier's noise spans `subcarrier_spacing`.
             It needs `path_loss_db` and both budgets, in dBm or in watts.
-        noise_figure_db: of the relay and of the destination. Default 0.
+        noise_figure_db: of the relays and of the destination. Default 0.
         source_budget_dbm: a number or `[K]`, in place of `source_budget`.
-        relay_budget_dbm: a number, in place of `relay_budget`.
+        relay_budget_dbm: a number or `[R]`, in place of `relay_budget`.
         path_loss_db: the loss at `reference_distance_m`, with any antenna gains and fixed losses; one number,
             or three as above. It grows by 10 α dB a decade.
         reference_distance_m: the length of a link that loses `path_loss_db`.
@@ -77,6 +89,8 @@ class Scenario:
 
     sources: int = 2
     subcarriers: int = 4
+    relays: int = 1
+    block_size: int = 1
     relay_position: Any = 0.5
     snr_db: Any = 0.0
     path_loss_exponent: Any = 4.0
@@ -110,7 +124,12 @@ class Scenario:
     total_budget_dbm: Any = None
 
     def __post_init__(self) -> None:
-        for name, most in (("sources", MAX_SOURCES), ("subcarriers", MAX_SUBCARRIERS)):
+        object.__setattr__(self, "block_size", checked_block_size(self.block_size))
+        for name, most in (
+            ("sources", MAX_SOURCES),
+            ("subcarriers", MAX_SUBCARRIERS),
+            ("relays", MAX_RELAYS),
+        ):
             check_count(name, getattr(self, name), most=most)
             object.__setattr__(self, name, int(getattr(self, name)))
         if self.delay_profile is not None:
@@ -121,7 +140,8 @@ class Scenario:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if field.name not in _STATIC and (value is not None or field.default is not None):
-                object.__setattr__(self, field.name, fields.checked_value(field.name, value, self.sources))
+                value = fields.checked_value(field.name, value, self.sources, self.relays)
+                object.__setattr__(self, field.name, value)
         fields.check_profile(vars(self))
         fields.check_together([field.name for field in dataclasses.fields(self) if self._is_set(field)])
         if not is_traced(self):
@@ -131,28 +151,26 @@ class Scenario:
     def positions(self) -> tuple[Any, Any, Any]:
         """The sources `[K, 2]`, the relay `[2]` and the destination `[2]`, before any random placing.
 
-        In a cell, every source is given at the middle of the edge.
+        Several relays are `[R, 2]`. In a cell, every source is given at the middle of the edge.
         """
         xp = self._namespace()
-        sources, destination = self._unmoved_sources(), xp.asarray(self.destination_xy)
-        on_the_way = self.relay_position * destination
-        if self.cell_radius_m is not None:
-            destination, on_the_way = xp.zeros(2), (1 - self.relay_position) * sources[0]
+        sources = self._unmoved_sources()
+        destination = xp.asarray(self.destination_xy) if self.cell_radius_m is None else xp.zeros(2)
         if self.last_source_distance is not None:
             sources = geometry.move_last_source(sources, destination, self.last_source_distance, xp)
-        relay = on_the_way if self.relay_xy is None else xp.asarray(self.relay_xy)
-        return sources, relay, destination
+        relays = self._relay_places(destination)
+        return sources, relays if self.relays > 1 else relays[0], destination
 
     def sample(self, key: Any, count: int, *, start: Any = 0, dtype: Any = jnp.float32) -> Problem:
         """Realisations `start` to `start + count - 1`, as a `Problem` with one batch axis.
 
         A realisation depends on `key` and its number alone. Scenarios share their random numbers: a link's
-        fading on a subcarrier is the same at any positions, SNR, K, N and `dtype`.
+        fading on a subcarrier is the same at any positions, SNR, K, N, R and `dtype`.
         """
         check_count("count", count, least=0, most=MAX_REALISATIONS)
-        if count * (2 * self.sources + 1) * self.subcarriers > MAX_GAINS_A_SAMPLE:
+        if count * gains_per_realisation(self) > MAX_GAINS_A_SAMPLE:
             raise ValueError(
-                f"{count:,} realisations at K = {self.sources}, N = {self.subcarriers} hold more than "
+                f"{count:,} realisations at {sizes_text(self)} hold more than "
                 f"{MAX_GAINS_A_SAMPLE:,} gains; sample them in pieces with `start`, or run a sweep"
             )
         if isinstance(start, jax.Array):
@@ -171,7 +189,8 @@ class Scenario:
                 ranges.check_range(model, dtype, may_be_silent=linear)
                 ranges.check_limits(model, dtype, may_be_silent=self.total_budget is not None)
         model = jax.tree.map(lambda leaf: xp.asarray(leaf, dtype), model)
-        return draw_problem(model, _single_key(key), start, int(count), self.subcarriers)
+        problem = draw_problem(model, _single_key(key), start, int(count), self.subcarriers)
+        return with_fields(problem, block_size=self.block_size)
 
     def _namespace(self) -> Any:
         # Known values are worked out in float64 on the host, whatever precision the device has.
@@ -208,6 +227,17 @@ class Scenario:
         given = self.source_positions
         return self._namespace().asarray(geometry.paper_sources(self.sources) if given is None else given)
 
+    def _relay_places(self, destination: Any) -> Any:
+        xp, sector = self._namespace(), self._sector()
+        if self.relay_xy is not None:
+            return xp.asarray(self.relay_xy).reshape(self.relays, 2)
+        if sector is None:
+            starts = geometry.relay_starts(self.relays, destination, xp)
+        else:
+            starts = geometry.relay_starts_in(sector, self.relays, xp)
+        share = xp.asarray(self.relay_position).reshape(-1, 1)
+        return (1 - share) * starts + share * destination[None]
+
     def _taps(self) -> tuple[Any, Any] | None:
         """Each tap's delay in seconds and its share of the power, or None for independent subcarriers."""
         xp = self._namespace()
@@ -230,11 +260,11 @@ class Scenario:
     @mixing_dtypes()
     def _model(self) -> Model:
         xp = self._namespace()
-        sources, relay, destination = self.positions()
+        sources, relays, destination = self.positions()
         reference = geometry.squared_length(self._unmoved_sources()[0] - destination)
         snr = 10.0 ** (xp.asarray(self.snr_db) / 10)
         budget = snr * (self.subcarriers / self.sources) * reference ** (self.path_loss_exponent / 2)
-        kinds = np.repeat(np.arange(3), [self.sources, self.sources, 1])
+        kinds = np.repeat(np.arange(3), [self.sources, self.relays * self.sources, self.relays])
         taps, sector = self._taps(), self._sector()
         if sector is not None:
             sources = xp.zeros_like(sources)
@@ -247,13 +277,14 @@ class Scenario:
         def each_source(value: Any) -> Any:
             return xp.broadcast_to(xp.asarray(value), (self.sources,))
 
+        def each_relay(value: Any) -> Any:
+            return xp.broadcast_to(xp.asarray(value), (self.relays,))
+
         def each_link(value: Any) -> Any:
             return None if value is None else xp.broadcast_to(xp.asarray(value), (3,))[kinds]
 
         return Model(
-            offsets=xp.concatenate(
-                [sources - destination[None], sources - relay[None], (relay - destination)[None]]
-            ),
+            offsets=geometry.link_offsets(sources, relays.reshape(-1, 2), destination, xp),
             exponent=self.path_loss_exponent,
             unit_gain=each_link(self._unit_gains()),
             radius=self.source_radius,
@@ -267,7 +298,7 @@ class Scenario:
                 else profiles.tap_responses(*taps, self.subcarrier_spacing, self.subcarriers, xp)
             ),
             source_budget=each_source(node_budget(self.source_budget, self.source_budget_dbm)),
-            relay_budget=node_budget(self.relay_budget, self.relay_budget_dbm),
+            relay_budget=each_relay(node_budget(self.relay_budget, self.relay_budget_dbm)),
             weights=each_source(1.0 if self.weights is None else self.weights),
             min_rate=None if self.min_rate is None else each_source(self.min_rate),
             total_budget=(
@@ -287,12 +318,12 @@ class Scenario:
             and (self._unmoved_sources()[-1] == self.destination_xy).all()
         ):
             raise ValueError("the last source and the destination are in the same place; move one of them")
-        sources, relay, destination = self.positions()
+        sources, relays, destination = self.positions()
         if (sector := self._sector()) is not None:
             geometry.check_sector(sector, self.min_distance)
             # Dropped sources have no place of their own, so the relay may stand on the edge.
             sources = sources[:0]
-        geometry.check_apart(sources, relay, destination, scattered=bool(self.source_radius))
+        geometry.check_apart(sources, relays.reshape(-1, 2), destination, scattered=bool(self.source_radius))
         taps = self._taps()
         if taps is not None and (spread := profiles.rms_spread(*taps)) * self.subcarrier_spacing > 1:
             raise ValueError(
@@ -324,6 +355,17 @@ def written_scenario(written: Mapping[str, Any]) -> Scenario:
     scenario = Scenario(**written)
     fields.check_together([name for name, value in written.items() if value is not None])
     return scenario
+
+
+def gains_per_realisation(scenario: Scenario) -> int:
+    return (scenario.sources + scenario.relays * (scenario.sources + 1)) * scenario.subcarriers
+
+
+def sizes_text(scenario: Scenario) -> str:
+    """Such as "K = 2, N = 4", with the relays and the block size where they are not 1."""
+    others = {"R": scenario.relays, "block_size": scenario.block_size}
+    sizes = {"K": scenario.sources, "N": scenario.subcarriers} | {x: n for x, n in others.items() if n > 1}
+    return ", ".join(f"{name} = {size}" for name, size in sizes.items())
 
 
 def largest_mean_snr(scenario: Scenario) -> float:
