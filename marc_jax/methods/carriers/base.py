@@ -1,6 +1,8 @@
 """What the carrier methods share. They run on the host, in the scaled units of `model/scaling.py`."""
 
 import abc
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -23,7 +25,10 @@ class Assignment(NamedTuple):
 
 
 class Gains(NamedTuple):
-    """A block of a `Scaled` problem on the host: `[B, K, N]`, `[B, K, N]`, `[B, N]` and `[B, K]`."""
+    """A block of a `Scaled` problem on the host: `[B, K, N]`, `[B, K, N]`, `[B, N]` and `[B, K]`.
+
+    Where the problem `has_routes`, `b` is `[B, R, K, N]` and `c` is `[B, R, N]`.
+    """
 
     a: np.ndarray
     b: np.ndarray
@@ -36,6 +41,8 @@ class CarrierMethod(abc.ABC):
 
     name: ClassVar[str]
     needs_key: ClassVar[bool] = False
+    #: Whether `assign` takes several relays, resource blocks and mixtures.
+    takes_routes: ClassVar[bool] = False
 
     def check_size(self, sources: int, subcarriers: int) -> None:  # noqa: B027
         """Raise `ValueError` if the method cannot run at this size."""
@@ -52,8 +59,8 @@ def host_gains(problem: Scaled) -> Gains:
 def in_blocks(assign: Callable[[Gains], Assignment], problem: Scaled) -> Assignment:
     """`assign` on one block after another, so that time and memory for each do not grow with the batch."""
     gains = host_gains(problem)
-    batch, sources, subcarriers = gains.a.shape
-    size = max(1, BLOCK_GAINS // (sources * subcarriers))
+    batch = len(gains.a)
+    size = max(1, BLOCK_GAINS // math.prod(gains.b.shape[1:]))
     # Traced problems arrive unchecked; the caller flags the realisations that hold a NaN.
     with np.errstate(all="ignore"):
         parts = [
@@ -73,8 +80,16 @@ def in_blocks(assign: Callable[[Gains], Assignment], problem: Scaled) -> Assignm
 
 
 def rates(protocol: Protocol, a: np.ndarray, b: np.ndarray, c: np.ndarray, power: Any) -> np.ndarray:
-    """ln(1 + SNR) with the source at `power` and the relay at its average."""
-    snr = protocol.snr(a * power, b * power, c)
+    """ln(1 + SNR) with the source at `power` and the relay at its average.
+
+    If `b` and `c` have a relay axis, their second, the best relay serves, as if each had N / R subcarriers.
+    """
+    if b.ndim == a.ndim:
+        snr = protocol.snr(a * power, b * power, c)
+    else:
+        direct, relays = a * power, b.shape[1]
+        snrs = (protocol.snr(direct, b[:, r] * power, c[:, r] * relays) for r in range(relays))
+        snr = functools.reduce(np.maximum, snrs)
     if snr.dtype != np.float32:
         return np.log1p(snr)
     # Most processors run NumPy's float32 log several times as fast as its log1p. The second term restores
@@ -90,7 +105,7 @@ def rates(protocol: Protocol, a: np.ndarray, b: np.ndarray, c: np.ndarray, power
 
 def average_power_rates(protocol: Protocol, gains: Gains) -> np.ndarray:
     """Every source's weighted rate on every subcarrier, were each to own N / K of them."""
-    table = rates(protocol, gains.a, gains.b, gains.c[:, None], gains.a.shape[1])
+    table = rates(protocol, gains.a, gains.b, gains.c[..., None, :], gains.a.shape[1])
     table *= gains.weights[..., None]
     return table
 
@@ -101,5 +116,9 @@ def equal_power_objective(protocol: Protocol, gains: Gains, owner: np.ndarray) -
     counts = np.bincount(rows.ravel()).astype(gains.a.dtype)
     entries = rows * subcarriers + np.arange(subcarriers)
     power = subcarriers / counts.take(rows)
-    owned = rates(protocol, gains.a.take(entries), gains.b.take(entries), gains.c, power)
+    if gains.b.ndim == gains.a.ndim:
+        to_relay = gains.b.take(entries)
+    else:
+        to_relay = np.take_along_axis(gains.b, owner[:, None, None], 2)[:, :, 0]
+    owned = rates(protocol, gains.a.take(entries), to_relay, gains.c, power)
     return (owned * gains.weights.take(rows)).sum(-1)
