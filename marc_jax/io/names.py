@@ -11,7 +11,9 @@ from marc_jax.model.validation import known_name
 GAINS = ("gain_sd", "gain_sr", "gain_rd")
 COEFFICIENTS = ("h_sd", "h_sr", "h_rd")
 BUDGETS = ("source_budget", "relay_budget")
-FIELDS = (*GAINS, *COEFFICIENTS, *BUDGETS, "noise_power", "weights", *LIMITS)
+#: What `ignore_limits` leaves out, since a file may use these names for something else.
+IGNORABLE = (*LIMITS, "block_size")
+FIELDS = (*GAINS, *COEFFICIENTS, *BUDGETS, "noise_power", "weights", *IGNORABLE)
 
 _MAX_LISTED = 40
 
@@ -44,8 +46,8 @@ def find_fields(
     # Optional fields count only beside the others: `network.weights` belongs to something else.
     homes = {"", *(_parent(name) for name in found.values())}
     filled = [name for name, variable in variables.items() if 0 not in variable.shape]
-    for field in ("weights", *LIMITS):
-        if field in given or (ignore_limits and field in LIMITS and field not in named):
+    for field in ("weights", *IGNORABLE):
+        if field in given or (ignore_limits and field in IGNORABLE and field not in named):
             continue
         beside = [name for name in matches[field] if field in named or _parent(name) in homes]
         if usable := [name for name in beside if 0 not in variables[name].shape]:

@@ -12,10 +12,10 @@ import numpy as np
 from marc_jax.io.axes import either_way_round
 from marc_jax.io.containers import open_variables
 from marc_jax.io.dimensions import arrangement
-from marc_jax.io.names import BUDGETS, COEFFICIENTS, GAINS, find_fields, names_octave_value
+from marc_jax.io.names import BUDGETS, COEFFICIENTS, GAINS, IGNORABLE, find_fields, names_octave_value
 from marc_jax.io.units import check_units, decibel_advice, stated_units
 from marc_jax.io.variables import MAX_GIB, Dimension, Variable, array_variable, check_unpacked_size
-from marc_jax.model.problem import LIMITS, Problem, adopted_problem
+from marc_jax.model.problem import LIMITS, Problem, adopted_problem, checked_block_size
 from marc_jax.model.validation import check_positive, check_size, first_entry, named_reals
 
 _WATT_IN_DBM = 30
@@ -33,6 +33,7 @@ def load_problem(
     weights: Any = None,
     min_rate: Any = None,
     total_budget: Any = None,
+    block_size: int | None = None,
     ignore_limits: bool = False,
     gains_in_db: bool = False,
     budgets_in_dbm: bool = False,
@@ -51,9 +52,10 @@ def load_problem(
         axes: the order of `gain_sd`'s axes in the letters K, N and B (batch), such as "KNB".
         names: the variable that holds a field, as in `{"h_sd": "channels.direct"}`.
         struct: the MATLAB struct or HDF5 group to look in, before the top level.
-        source_budget, relay_budget, noise_power, weights, min_rate, total_budget: values in place of the
-            file's. Gains are divided by a `noise_power` given here or in `names`.
-        ignore_limits: the file's variables `min_rate` and `total_budget` are not read, unless in `names`.
+        source_budget, relay_budget, noise_power, weights, min_rate, total_budget, block_size: values in
+            place of the file's. Gains are divided by a `noise_power` given here or in `names`.
+        ignore_limits: the file's variables `min_rate`, `total_budget` and `block_size` are not read,
+            unless in `names`.
         gains_in_db: the gains are 10 log10 of the linear ones.
         budgets_in_dbm, noise_in_dbm: those values, `total_budget` too, are in dBm, and become watts.
         nan_as_dead: a NaN or a missing entry in a channel becomes a gain of 0.
@@ -71,8 +73,12 @@ def load_problem(
         "total_budget": total_budget,
     }
     given = {field: _given_variable(field, value) for field, value in values.items() if value is not None}
-    with open_variables(path) as variables, _advice_on_limits([*given, *(names or {})]):
-        found = find_fields(variables, names or {}, struct, given, ignore_limits)
+    replaced = [*given, *([] if block_size is None else ["block_size"])]
+    block_size = 1 if block_size is None else checked_block_size(block_size)
+    with open_variables(path) as variables, _advice_on_limits([*replaced, *(names or {})]):
+        found = find_fields(variables, names or {}, struct, replaced, ignore_limits)
+        if stored := found.pop("block_size", None):
+            block_size = _stored_block_size(stored, variables[stored])
         fields = {field: variables[name] for field, name in found.items()} | given
         links = GAINS if GAINS[0] in fields else COEFFICIENTS
         if gains_in_db and links == COEFFICIENTS:
@@ -105,7 +111,7 @@ def load_problem(
                 array = np.where(np.isnan(array), 0, array)
             _check_values(field, name, array, variable, nan_as_dead)
             arrays[field] = np.asarray(arrange(field, array), order="C")
-        return _problem(arrays, links)
+        return _problem(arrays, links, block_size)
 
 
 @contextlib.contextmanager
@@ -116,11 +122,21 @@ def _advice_on_limits(asked_for: Collection[str]) -> Iterator[None]:
     except ValueError as error:
         # A limit is the subject only in the first sentence; later ones may list the whole file.
         cause = str(error).partition(". ")[0].replace("_", "").lower()
-        if not any(field.replace("_", "") in cause for field in LIMITS if field not in asked_for):
+        if not any(field.replace("_", "") in cause for field in IGNORABLE if field not in asked_for):
             raise
         raise ValueError(
             f"{str(error).rstrip('.')}. To solve without the file's limits, pass --ignore-limits"
         ) from None
+
+
+def _stored_block_size(name: str, variable: Variable) -> int:
+    """MATLAB stores a whole number as a 1x1 double."""
+    if set(variable.shape) - {1}:
+        raise ValueError(f"block_size must be one number, but {name} is {variable.describe()}")
+    size = variable.read().item()
+    if isinstance(size, complex) or not (size >= 1 and float(size).is_integer()):
+        raise ValueError(f"block_size must be a whole number of at least 1, but {name} is {size:.10g}")
+    return checked_block_size(int(size))
 
 
 def _given_variable(field: str, value: Any) -> Variable:
@@ -185,19 +201,24 @@ def _check_values(field: str, name: str, array: np.ndarray, variable: Variable, 
         raise ValueError(f"{entry(wrong)} is 0; noise_power must be positive")
 
 
-def _problem(arrays: dict[str, np.ndarray], links: tuple[str, ...]) -> Problem:
+def _problem(arrays: dict[str, np.ndarray], links: tuple[str, ...], block_size: int) -> Problem:
     sd, sr, rd = (arrays[field] for field in links)
     rest = (arrays["source_budget"], arrays["relay_budget"], arrays.get("weights"))
-    limits = {field: arrays.get(field) for field in LIMITS}
+    options: dict[str, Any] = {field: arrays.get(field) for field in LIMITS} | {"block_size": block_size}
     if "noise_power" not in arrays:
-        return adopted_problem(sd, sr, rd, *rest, **limits)
-    noise = np.broadcast_to(arrays["noise_power"], rd.shape)
+        return adopted_problem(sd, sr, rd, *rest, **options)
+    noise = np.broadcast_to(arrays["noise_power"], (*sd.shape[:-2], sd.shape[-1]))
     if (dead := np.isnan(noise)).any():
-        sd, sr, rd = sd * ~dead[..., None, :], sr * ~dead[..., None, :], rd * ~dead
+        sd, sr, rd = (link * _on_each_link(~dead, link) for link in (sd, sr, rd))
         noise = np.where(dead, 1, noise)
     # `Problem` reports what overflows.
     with np.errstate(over="ignore"):
         if links == COEFFICIENTS:
-            return Problem.from_coefficients(sd, sr, rd, noise, *rest, **limits)
-        sd, sr = ((gain / noise[..., None, :]).astype(gain.dtype) for gain in (sd, sr))
-        return adopted_problem(sd, sr, (rd / noise).astype(rd.dtype), *rest, **limits)
+            return Problem.from_coefficients(sd, sr, rd, noise, *rest, **options)
+        gains = ((gain / _on_each_link(noise, gain)).astype(gain.dtype) for gain in (sd, sr, rd))
+        return adopted_problem(*gains, *rest, **options)
+
+
+def _on_each_link(values: np.ndarray, link: np.ndarray) -> np.ndarray:
+    """`[..., N]`, ready to broadcast over the link's relays and sources."""
+    return np.expand_dims(values, tuple(range(values.ndim - 1, link.ndim - 1)))

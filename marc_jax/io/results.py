@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -29,11 +30,18 @@ _NOTES = {
         "that ignores the goal. Prices: the objective's unit per unit of budget, or per bit/s/Hz for "
         "demand_price and rate_price. gap: a fraction."
     ),
-    "axis_order": "Realisations first; the last axis counts subcarriers, sources or iterations.",
+    "axis_order": (
+        "Realisations first; the last axis counts subcarriers, sources or iterations. With several relays, "
+        "that of relay_price counts relays."
+    ),
     "owner_base": 0,
-    "owner_numbering": "owner is 0-based: it counts sources from 0. In MATLAB, index with owner + 1.",
+    "owner_numbering": (
+        "owner is 0-based: it counts sources from 0. In MATLAB, index with owner + 1. "
+        "relay and protocol_index count from 0 too, the latter in the order of the mixture."
+    ),
 }
 _FIELDS = {field.name: field for field in dataclasses.fields(Solution)}
+_CHOICES = ("relay", "protocol_index")
 _WITH_LAST_AXIS = (
     "owner",
     "source_power",
@@ -44,14 +52,15 @@ _WITH_LAST_AXIS = (
     "carrier_history",
     "demand_price",
     "rate_price",
+    *_CHOICES,
 )
 _FLAGS = ("converged", "feasible", "proven_infeasible")
 #: The fields that version 1 lacks. Details may have these names, and the field then takes its other name.
 _OTHER_NAMES = {
     name: f"marc_jax_{name}"
-    for name in ("feasible", "proven_infeasible", "lower_bound", "total_price", "demand_price", "rate_price")
+    for name in (*_FLAGS[1:], "lower_bound", "total_price", "demand_price", "rate_price", *_CHOICES)
 }
-_COUNTS = ("owner", "iterations", "carrier_iterations", "power_iterations", "price_steps")
+_COUNTS = ("owner", "iterations", "carrier_iterations", "power_iterations", "price_steps", *_CHOICES)
 
 
 def check_result_path(path: str | os.PathLike[str], largest_array_bytes: int = 0) -> None:
@@ -75,8 +84,8 @@ def save_solution(
     """Write `solution` to a `.npz` or `.mat` file, whole or not at all.
 
     `details` are further numbers, arrays or texts to store, such as `{"protocol": "af"}`. One that is called
-    `feasible`, `proven_infeasible`, `lower_bound`, `total_price`, `demand_price` or `rate_price` keeps that
-    name, and the field is stored as `marc_jax_feasible` and so on.
+    `feasible`, `proven_infeasible`, `lower_bound`, `total_price`, `demand_price`, `rate_price`, `relay` or
+    `protocol_index` keeps that name, and the field is stored as `marc_jax_feasible` and so on.
     """
     values = {name: getattr(solution, name) for name in _FIELDS}
     values |= _NOTES
@@ -117,7 +126,10 @@ def load_solution(path: str | os.PathLike[str], *, max_gib: float = MAX_GIB) -> 
         stored = _stored_fields(variables, version)
         _check_readable(variables, ["batch_shape", *stored.values()], max_gib)
         batch = tuple(int(size) for size in variables["batch_shape"].read().flat)
-        return Solution(**{field: _restored(field, variables[name], batch) for field, name in stored.items()})
+        by_relay = "relay" in stored
+        return Solution(
+            **{field: _restored(field, variables[name], batch, by_relay) for field, name in stored.items()}
+        )
 
 
 def _format_version(variables: Mapping[str, Variable], max_gib: float) -> int | None:
@@ -150,10 +162,10 @@ def _check_readable(variables: Mapping[str, Variable], names: list[str], max_gib
     check_unpacked_size(sum(variables[name].nbytes for name in names), max_gib)
 
 
-def _restored(name: str, variable: Variable, batch: tuple[int, ...]) -> Any:
+def _restored(name: str, variable: Variable, batch: tuple[int, ...], by_relay: bool) -> Any:
     """The array with the shape and type that it had before MATLAB's rules changed them."""
     array = variable.read()
-    if name in _WITH_LAST_AXIS:
+    if name in _WITH_LAST_AXIS or (name == "relay_price" and (by_relay or array.size > math.prod(batch))):
         batch = (*batch, -1 if array.size else array.shape[-1])
     return array.reshape(batch).astype(
         bool if name in _FLAGS else np.int32 if name in _COUNTS else array.dtype
