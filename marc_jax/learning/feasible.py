@@ -1,5 +1,6 @@
 """Differentiable maps from any real numbers, such as a network's outputs, to an allocation within budget."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,8 @@ from jaxtyping import Array, Float
 
 from marc_jax.learning.spending import share_total
 from marc_jax.model.problem import Problem, aligned_with, checked_problem
+from marc_jax.model.rates import checked_relay, in_range, ownership
+from marc_jax.model.resource_blocks import block_sums, over_subcarriers
 from marc_jax.model.validation import (
     broadcast,
     check_non_negative,
@@ -26,9 +29,10 @@ class SoftAllocation(NamedTuple):
     """An allocation whose subcarriers are shared. `relaxed_rate(problem, protocol, *allocation)` rates it.
 
     Attributes:
-        share: each source's part of each subcarrier; sums to 1 over the sources.
+        share: each source's part of each subcarrier; sums to 1 over the sources, and is alike within a
+            resource block.
         source_power: each source's power on each subcarrier; sums to its budget, whatever its shares.
-        relay_power: the relay's power on each subcarrier; sums to its budget.
+        relay_power: the relay's power on each subcarrier; sums to its budget over those that it serves.
 
     Where a `total_budget` is less than the nodes' budgets together, the powers sum to that instead.
     """
@@ -39,27 +43,26 @@ class SoftAllocation(NamedTuple):
 
 
 def softmax_allocation(
-    problem: Problem, share_scores: Any, source_scores: Any, relay_scores: Any
+    problem: Problem, share_scores: Any, source_scores: Any, relay_scores: Any, *, relay: Any = None
 ) -> SoftAllocation:
     """Shares by a softmax over the sources, and each budget split by a softmax over the subcarriers.
 
     The scores are `[..., K, N]`, `[..., K, N]` and `[..., N]`. A score of -inf gets exactly 0.
 
+    A resource block's share score is the mean of its subcarriers'. With several relays, `relay` `[..., N]`
+    says which serves each subcarrier, and each splits its budget over its own; one with none spends nothing.
+
     A `total_budget` is divided among the nodes in proportion to budget · Σ exp(score), with none above its
     own budget. `min_rate` is not enforced.
     """
     problem = checked_problem(problem)
-    share, source, relay = _checked_scores(problem, share_scores, source_scores, relay_scores)
-    source_budget, relay_budget = _spendable(problem, source, relay)
-    return SoftAllocation(
-        jax.nn.softmax(share, axis=-2),
-        jax.nn.softmax(source) * source_budget,
-        jax.nn.softmax(relay) * relay_budget,
+    return _allocation(
+        problem, (share_scores, source_scores, relay_scores), relay, jax.nn.softmax, _softmax_powers
     )
 
 
 def projected_allocation(
-    problem: Problem, share_scores: Any, source_scores: Any, relay_scores: Any
+    problem: Problem, share_scores: Any, source_scores: Any, relay_scores: Any, *, relay: Any = None
 ) -> SoftAllocation:
     """The nearest allocation that spends every budget, for scores shaped as in `softmax_allocation`.
 
@@ -70,12 +73,36 @@ def projected_allocation(
     `min_rate` is not enforced.
     """
     problem = checked_problem(problem)
-    share, source, relay = _checked_scores(problem, share_scores, source_scores, relay_scores)
-    count, (source_budget, relay_budget) = problem.subcarriers, _spendable(problem, source, relay)
+    return _allocation(
+        problem, (share_scores, source_scores, relay_scores), relay, project_simplex, _projected_powers
+    )
+
+
+def _softmax_powers(scores: Array, budget: Array) -> Array:
+    return jax.nn.softmax(scores) * budget
+
+
+def _projected_powers(scores: Array, budget: Array) -> Array:
+    count = scores.shape[-1]
+    return project_simplex(scores, count) * (budget / count)
+
+
+def _allocation(
+    problem: Problem,
+    scores: Sequence[Any],
+    relay: Any,
+    shares: Callable[..., Array],
+    powers: Callable[[Array, Array], Array],
+) -> SoftAllocation:
+    share_scores, source_scores, relay_scores = _checked_scores(problem, *scores)
+    relay = checked_relay(problem, relay)
+    relay_scores, relay_budget = _relay_rows(problem, relay_scores, relay)
+    source_budget, relay_budget = _spendable(problem, source_scores, relay_scores, relay_budget)
+    relay_power = powers(relay_scores, relay_budget).sum(-2)
     return SoftAllocation(
-        project_simplex(share, axis=-2),
-        project_simplex(source, count) * (source_budget / count),
-        project_simplex(relay, count) * (relay_budget / count),
+        over_subcarriers(shares(share_scores, axis=-2), problem.block_size, problem.subcarriers),
+        powers(source_scores, source_budget),
+        relay_power if relay is None else jnp.where(in_range(relay, problem.relays), relay_power, jnp.nan),
     )
 
 
@@ -86,18 +113,35 @@ def checked_allocation(problem: Problem, share: Any, source_power: Any, relay_po
     return SoftAllocation(*_shaped_like_gains(problem, given))
 
 
-def _spendable(problem: Problem, source_scores: Array, relay_scores: Array) -> tuple[Array, Array]:
-    """What the sources and the relay spend, `[..., K, 1]` and `[..., 1]`, in the scores' precision."""
+def _relay_rows(problem: Problem, scores: Array, relay: Array | None) -> tuple[Array, Array]:
+    """Each relay's scores `[..., R, N]`, which are -inf where another serves, and its budget `[..., R]`."""
+    rows, budget = scores[..., None, :], problem.relay_budget.astype(scores.dtype)
+    budget = budget if problem.has_relay_axis else budget[..., None]
+    if problem.relays == 1:
+        return rows, budget
+    assert relay is not None
+    rows = jnp.where(ownership(relay, problem.relays), rows, -jnp.inf)
+    # An idle relay splits a budget of 0 evenly, since a row of -inf would give NaN.
+    is_idle = (rows == -jnp.inf).all(-1)
+    return jnp.where(is_idle[..., None], 0, rows), jnp.where(is_idle, 0, budget)
+
+
+def _spendable(
+    problem: Problem, source_scores: Array, relay_scores: Array, relay_budget: Array
+) -> tuple[Array, Array]:
+    """What the sources and the relays spend, `[..., K, 1]` and `[..., R, 1]`, in the scores' precision."""
     dtype = source_scores.dtype
-    source, relay = problem.source_budget.astype(dtype), problem.relay_budget[..., None].astype(dtype)
+    source_budget = problem.source_budget.astype(dtype)
     if problem.total_budget is None:
-        return source[..., None], relay
-    levels = jax.nn.logsumexp(jnp.concatenate([source_scores, relay_scores[..., None, :]], -2), -1)
-    spent = share_total(problem.total_budget.astype(dtype), jnp.concatenate([source, relay], -1), levels)
-    return spent[..., :-1, None], spent[..., -1:]
+        return source_budget[..., None], relay_budget[..., None]
+    levels = jax.nn.logsumexp(jnp.concatenate([source_scores, relay_scores], -2), -1)
+    budgets = jnp.concatenate([source_budget, relay_budget], -1)
+    spent = share_total(problem.total_budget.astype(dtype), budgets, levels)[..., None]
+    return spent[..., : problem.sources, :], spent[..., problem.sources :, :]
 
 
 def _checked_scores(problem: Problem, *scores: Any) -> list[Array]:
+    """The share scores come back with one entry for each resource block."""
     given = dict(zip(("share_scores", "source_scores", "relay_scores"), scores, strict=True))
     arrays = _shaped_like_gains(problem, given)
     for name, array, axis in zip(given, arrays, (-2, -1, -1), strict=True):
@@ -109,7 +153,24 @@ def _checked_scores(problem: Problem, *scores: Any) -> list[Array]:
         if (values == -np.inf).all(axis).any():
             choice = "source of a subcarrier" if axis == -2 else "subcarrier of a node"
             raise ValueError(f"{name} is -inf for every {choice}; at least one must be finite")
-    return arrays
+    return [_block_means(arrays[0], problem.block_size), *arrays[1:]]
+
+
+def _block_means(share_scores: Array, size: int) -> Array:
+    if size == 1:
+        return share_scores
+    subcarriers = share_scores.shape[-1]
+    lengths = np.minimum(size, subcarriers - np.arange(subcarriers) // size * size)
+    # Dividing first keeps the sum of large scores within range.
+    means = block_sums(
+        share_scores / jnp.broadcast_to(lengths.astype(share_scores.dtype), share_scores.shape), size
+    )
+    if not is_traced(means) and (np.asarray(means) == -np.inf).all(-2).any():
+        raise ValueError(
+            f"share_scores is -inf for every source somewhere in one block of {size} subcarriers; "
+            "at least one source must be finite on all of them"
+        )
+    return means
 
 
 def _shaped_like_gains(problem: Problem, given: dict[str, Any]) -> list[Array]:
@@ -119,7 +180,8 @@ def _shaped_like_gains(problem: Problem, given: dict[str, Any]) -> list[Array]:
     arrays = {name: real_array(name, value) for name, value in given.items()}
     typed = (value if isinstance(value, int | float) else arrays[name] for name, value in given.items())
     dtype = widest_float(problem.gain_sd, *typed)
-    per_source, per_subcarrier = (problem.gain_sd.shape, "[..., K, N]"), (problem.gain_rd.shape, "[..., N]")
+    per_source = problem.gain_sd.shape, "[..., K, N]"
+    per_subcarrier = (*problem.batch_shape, problem.subcarriers), "[..., N]"
     return [
         jnp.asarray(broadcast(name, array, *layout), dtype)
         for (name, array), layout in zip(

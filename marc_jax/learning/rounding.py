@@ -10,45 +10,56 @@ from jax import Array
 from marc_jax.learning.feasible import SoftAllocation, checked_allocation
 from marc_jax.learning.relaxed import contributions
 from marc_jax.model.limits import meets_limits
-from marc_jax.model.problem import Problem, Solution, checked_problem
+from marc_jax.model.problem import Problem, Solution, checked_problem, with_fields
 from marc_jax.model.protocols import Protocol, get_protocol
-from marc_jax.model.rates import allocation_rates, owned, ownership
+from marc_jax.model.protocols.mixture import under_index
+from marc_jax.model.rates import Routing, allocation_rates, checked_routing, is_routed, owned, ownership
+from marc_jax.model.resource_blocks import block_sums, over_subcarriers
 from marc_jax.numerics.promotion import mixing_ranks, over_batch
 
 
 def round_allocation(
-    problem: Problem, protocol: str, share: Any, source_power: Any, relay_power: Any
+    problem: Problem,
+    protocol: str,
+    share: Any,
+    source_power: Any,
+    relay_power: Any,
+    *,
+    relay: Any = None,
+    protocol_index: Any = None,
 ) -> Solution:
     """A `Solution` within the budgets from the arguments of `relaxed_rate`, without any solver.
 
-    Each subcarrier goes to the source that adds most to the relaxed rate there, and on a tie to the larger
-    share. A source's power on subcarriers that it lost goes to those it kept, in proportion to their powers.
-    A node that is over its budget is scaled down to it, and then all nodes by one factor to a `total_budget`.
+    Each subcarrier, or resource block, goes to the source that adds most to the relaxed rate there, and on a
+    tie to the larger share. A source's power on subcarriers that it lost goes to those it kept, in proportion
+    to their powers, and so does a relay's where the protocol has no use for it. A node that is over its
+    budget is scaled down to it, and then all nodes by one factor to a `total_budget`. `relay` and
+    `protocol_index` are kept as given.
+
     `min_rate` is not enforced: `feasible` says whether it is met. `iterations` is 0. `converged` is false,
-    and the rates NaN, only where traced inputs were negative or not finite.
+    and the rates NaN, only where traced inputs were negative, not finite or out of range.
     """
-    problem = checked_problem(problem)
-    return _round(
-        problem, get_protocol(protocol), checked_allocation(problem, share, source_power, relay_power)
-    )
+    problem, rule = checked_problem(problem), get_protocol(protocol)
+    allocation = checked_allocation(problem, share, source_power, relay_power)
+    return _round(problem, rule, allocation, checked_routing(problem, rule, relay, protocol_index))
 
 
 @functools.partial(jax.jit, static_argnames="protocol")
-def _round(problem: Problem, protocol: Protocol, allocation: SoftAllocation) -> Solution:
+def _round(problem: Problem, protocol: Protocol, allocation: SoftAllocation, routing: Routing) -> Solution:
     valid = _is_valid((problem, allocation), problem.batch_shape)
+    valid = (valid[..., None] & is_routed(problem, protocol, routing))[..., 0]
+    routing = Routing(
+        routing.relay if problem.has_relay_axis else None,
+        routing.protocol_index if len(protocol.written) > 1 else None,
+    )
     allocation = jax.tree.map(lambda leaf: leaf.astype(problem.gain_sd.dtype), allocation)
     share, p, q = allocation
-    worth = problem.weights[..., None] * contributions(problem, protocol, allocation)
-    owner = jnp.where(worth == worth.max(-2, keepdims=True), share, -1).argmax(-2).astype(jnp.int32)
+    owner = _owners(problem, share, contributions(problem, protocol, allocation, routing))
     p = owned(_rescaled(p, ownership(owner, problem.sources), problem.source_budget), owner)
-    q = (
-        _rescaled(q, jnp.ones(q.shape, bool), problem.relay_budget)
-        if protocol.uses_relay
-        else jnp.zeros_like(q)
-    )
+    q = _relay_powers(problem, protocol, q, routing)
     if problem.total_budget is not None:
         p, q = _within(problem.total_budget, p, q)
-    rates = allocation_rates(problem, protocol, owner, p, q)
+    rates = allocation_rates(problem, protocol, owner, p, q, routing=routing)
     p, q, rates = (jnp.where(valid[..., None], leaf, jnp.nan) for leaf in (p, q, rates))
     objective = (problem.weights * rates).sum(-1)
     converged = valid & jnp.isfinite(objective)
@@ -63,7 +74,26 @@ def _round(problem: Problem, protocol: Protocol, allocation: SoftAllocation) -> 
         jnp.zeros(valid.shape, jnp.int32),
         feasible=_each_meets_limits(problem, owner, p, q, rates),
         proven_infeasible=jnp.zeros(valid.shape, bool),
+        relay=routing.relay,
+        protocol_index=routing.protocol_index,
     )
+
+
+def _owners(problem: Problem, share: Array, rates: Array) -> Array:
+    worth, share = (block_sums(x, problem.block_size) for x in (problem.weights[..., None] * rates, share))
+    owner = jnp.where(worth == worth.max(-2, keepdims=True), share, -1).argmax(-2).astype(jnp.int32)
+    return over_subcarriers(owner, problem.block_size, problem.subcarriers)
+
+
+def _relay_powers(problem: Problem, protocol: Protocol, q: Array, routing: Routing) -> Array:
+    is_used = (
+        under_index(protocol, routing.protocol_index, lambda member: jnp.full_like(q, member.uses_relay)) > 0
+    )
+    if routing.relay is None:
+        return _rescaled(q, is_used, problem.relay_budget)
+    serves = ownership(routing.relay, problem.relays)
+    rows = jnp.where(serves, q[..., None, :], 0)
+    return owned(_rescaled(rows, serves & is_used[..., None, :], problem.relay_budget), routing.relay)
 
 
 def _within(total: Array, p: Array, q: Array) -> tuple[Array, Array]:
@@ -77,6 +107,10 @@ def _within(total: Array, p: Array, q: Array) -> tuple[Array, Array]:
 
 @mixing_ranks()
 def _each_meets_limits(problem: Problem, *allocation: Array) -> Array:
+    if problem.has_relay_axis:
+        # Each relay was scaled to its own budget, so one that pools theirs can stand for them.
+        first = {"gain_sr": problem.gain_sr[..., 0, :, :], "gain_rd": problem.gain_rd[..., 0, :]}
+        problem = with_fields(problem, relay_budget=problem.relay_budget.sum(-1), **first)
     return over_batch(meets_limits, problem.batch_shape)(*jax.lax.stop_gradient((problem, *allocation)))
 
 

@@ -13,22 +13,28 @@ from jax import Array
 
 from marc_jax.model.protocols import Protocol, get_protocol
 from marc_jax.model.protocols.df import AdaptiveDecodeForward
-from marc_jax.model.rates import BITS_PER_NAT, checked_snrs, rate
+from marc_jax.model.rates import BITS_PER_NAT, by_protocol, checked_snrs
 from marc_jax.model.validation import is_traced, real_array
 
 
-def smooth_rate(protocol: str, snr_sd: Any, snr_sr: Any, snr_rd: Any, smoothing: Any) -> Array:
+def smooth_rate(
+    protocol: str, snr_sd: Any, snr_sr: Any, snr_rd: Any, smoothing: Any, *, protocol_index: Any = None
+) -> Array:
     """`rate` without DF's kinks, and within `smoothing` bit/s/Hz of it; for "ndf", never above it.
 
     `smoothing` is one number, at least 0 and below 0.5. It may be traced, so that annealing it does not
-    compile again. Protocols without a kink keep their exact rate.
+    compile again. Protocols without a kink keep their exact rate. A mixture needs `protocol_index`.
     """
     rule = get_protocol(protocol)
     smoothing = checked_smoothing(rule, smoothing)
-    if smoothing is None:
-        return rate(protocol, snr_sd, snr_sr, snr_rd)
-    A, B, C = checked_snrs(snr_sd, snr_sr, snr_rd)
-    return BITS_PER_NAT * jnp.log1p(_snr(rule, A, B, C, _order(smoothing, A)))
+    index, snrs = checked_snrs(rule, snr_sd, snr_sr, snr_rd, protocol_index)
+
+    def nats(member: Protocol, A: Array, B: Array, C: Array) -> Array:
+        if smoothing is None or not member.has_kink:
+            return member.nats(A, B, C)
+        return jnp.log1p(_snr(member, A, B, C, _order(smoothing, A)))
+
+    return BITS_PER_NAT * by_protocol(rule, index, nats, *snrs)
 
 
 def checked_smoothing(protocol: Protocol, smoothing: Any) -> Any:
@@ -45,16 +51,18 @@ def checked_smoothing(protocol: Protocol, smoothing: Any) -> Any:
     return value if protocol.has_kink else None
 
 
-def smooth_snr_at(
-    protocol: Protocol, a: Array, b: Array, c: Array, p: Array, q: Array, smoothing: Array
+def smooth_nats_at(
+    protocol: Protocol, a: Array, b: Array, c: Array, p: Array, q: Array, smoothing: Array | None
 ) -> Array:
-    """The smooth counterpart of `Protocol.snr_at`."""
+    """The smooth counterpart of `Protocol.nats_at`, for a protocol that is no mixture."""
+    if smoothing is None or not protocol.has_kink:
+        return protocol.nats_at(a, b, c, p, q)
     order = _order(smoothing, p)
     # At p = 0 both of the source's SNRs are 0, and only the gains tell how fast the rate starts.
     first_gain = jnp.where(
         c * q > 0, _decoding(protocol, a, b, order), _snr(protocol, a, b, jnp.zeros_like(a), order)
     )
-    return jnp.where(p == 0, first_gain * p, _snr(protocol, a * p, b * p, c * q, order))
+    return jnp.log1p(jnp.where(p == 0, first_gain * p, _snr(protocol, a * p, b * p, c * q, order)))
 
 
 def _order(smoothing: Any, like: Array) -> Array:

@@ -17,7 +17,7 @@ from tests.learning.differences import (
     with_zeros,
 )
 
-each_protocol = pytest.mark.parametrize("protocol", support.PROTOCOLS)
+each_protocol = pytest.mark.parametrize("protocol", support.ALL_PROTOCOLS)
 BITS = 0.5 / np.log(2)
 
 
@@ -73,7 +73,7 @@ def test_equal_links_count_as_a_weaker_relay(protocol, side):
 
 
 @pytest.mark.parametrize(
-    ("protocol", "dtype"), [*((name, np.float64) for name in support.PROTOCOLS), ("cf", np.float32)]
+    ("protocol", "dtype"), [*((name, np.float64) for name in support.ALL_PROTOCOLS), ("cf", np.float32)]
 )
 def test_sum_rate_derivatives_at_every_combination_of_zeros(protocol, dtype):
     def sum_rate(link):
