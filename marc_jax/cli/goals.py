@@ -39,9 +39,14 @@ def objective_unit(goal: Goal) -> str:
     return f"{RATE_UNIT} per unit of power" if counts_power(goal) else RATE_UNIT
 
 
+def restrictions(problem: Problem) -> dict[str, Any]:
+    """The problem's limits, and its block size unless that is 1."""
+    return limits_of(problem) | ({"block_size": problem.block_size} if problem.block_size > 1 else {})
+
+
 def goal_details(problem: Problem, goal: Goal) -> dict[str, Any]:
     """What a result file needs to say what was asked for."""
-    return {"goal": goal.name, **vars(goal), **limits_of(problem)}
+    return {"goal": goal.name, **vars(goal), **restrictions(problem)}
 
 
 def goal_rows(problem: Problem, goal: Goal, method: Method) -> list[Row]:

@@ -1,7 +1,9 @@
 """A picture of one realisation's allocation."""
 
+import itertools
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,8 +12,8 @@ from marc_jax.cli.goals import objective_unit
 from marc_jax.io.atomic import atomic_write, check_writable
 from marc_jax.model.goals import Goal, SumRate
 from marc_jax.model.limits import LEEWAY
-from marc_jax.model.problem import Problem, Solution
-from marc_jax.model.protocols import get_protocol
+from marc_jax.model.problem import Problem, Solution, with_fields
+from marc_jax.model.protocols import Protocol, get_protocol
 from marc_jax.model.rates import BITS_PER_NAT, RATE_UNIT
 
 _FORMATS = (".png", ".pdf", ".svg")
@@ -19,6 +21,21 @@ _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#
 _MAX_GAIN_CURVES = 4
 _MISSED_COLOUR = "#C00000"
 _SUM_RATE = SumRate()
+_BLOCK_SHADE = "0.93"
+#: More would only stripe the picture.
+_MAX_SHADED_BLOCKS = 64
+_SILENT_OPACITY = 0.2
+#: The height of one option's row in a strip, where a panel of bars has 1.
+_ROW_HEIGHT = 0.14
+
+
+class _Strip(NamedTuple):
+    """Which of the `options` each subcarrier takes, and the power that it spends on it."""
+
+    label: str
+    options: Sequence[str]
+    choice: Any
+    power: Any
 
 
 def check_picture_path(path: Path) -> None:
@@ -38,30 +55,36 @@ def save_picture(
 def draw_allocation(
     problem: Problem, solution: Solution, protocol: str, method: str, index: int, goal: Goal = _SUM_RATE
 ) -> Any:
-    """Channels, powers and rates over the subcarriers, coloured by owner; then rates against any demands."""
+    """Channels, any choices, powers and rates over the subcarriers, coloured by owner; then any demands."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
     where = np.unravel_index(index, problem.batch_shape) if problem.batch_shape else ()
     problem, solution = jax.tree.map(lambda leaf: np.asarray(leaf)[where], (problem, solution))
     owner, p, q = solution.owner, solution.source_power, solution.relay_power
-    carriers = np.arange(problem.subcarriers)
-    direct, to_relay = problem.gain_sd[owner, carriers], problem.gain_sr[owner, carriers]
-    snr = get_protocol(protocol).snr(direct * p, to_relay * p, problem.gain_rd * q)
+    rule, relay_name = get_protocol(protocol), "serving relay" if problem.relays > 1 else "relay"
+    strips = _strips(problem, solution, rule)
+    problem = _through_serving_relays(problem, solution)
 
     has_demands = problem.min_rate is not None
-    figure = Figure(figsize=(9, 10.5 if has_demands else 8.5), layout="constrained")
-    gain_axes, *others = figure.subplots(4 + has_demands, height_ratios=(1.4, *[1] * (3 + has_demands)))
-    bar_axes = others[:3]
-    for above, below in zip((gain_axes, *bar_axes), bar_axes, strict=False):
+    strip_heights = [_ROW_HEIGHT * (len(strip.options) + 1) for strip in strips]
+    size = 9, (10.5 if has_demands else 8.5) + 1.8 * sum(strip_heights)
+    figure = Figure(figsize=size, layout="constrained")
+    ratios = 1.4, *strip_heights, *[1] * (3 + has_demands)
+    gain_axes, *others = figure.subplots(len(ratios), height_ratios=ratios)
+    carrier_axes = [gain_axes, *others[: len(strips) + 3]]
+    bar_axes = carrier_axes[-3:]
+    for above, below in itertools.pairwise(carrier_axes):
         below.sharex(gain_axes)
         above.tick_params(labelbottom=False)
     colours = _source_colours(problem.sources)
-    _draw_gains(gain_axes, problem, owner, colours)
+    _draw_gains(gain_axes, problem, owner, colours, relay_name)
+    for axes, strip in zip(others, strips, strict=False):
+        _draw_strip(axes, strip, colours[owner])
     heights = {
         "Source power": p,
         "Relay power": q,
-        f"Rate ({RATE_UNIT})": BITS_PER_NAT * np.log1p(snr),
+        f"Rate ({RATE_UNIT})": _carrier_rates(problem, solution, rule),
     }
     for axes, (label, values) in zip(bar_axes, heights.items(), strict=True):
         _draw_bars(axes, values, colours[owner])
@@ -72,6 +95,10 @@ def draw_allocation(
     bar_axes[-1].legend(loc="lower right", bbox_to_anchor=(1, 0.97), frameon=False, borderpad=0)
     bar_axes[-1].set(xlabel="Subcarrier", xlim=(-0.6, problem.subcarriers - 0.4))
     bar_axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if problem.block_size > 1:
+        bar_axes[-1].set_xlabel(f"Subcarrier, in blocks of {problem.block_size}")
+    if problem.block_size > 1 and problem.blocks <= _MAX_SHADED_BLOCKS:
+        _shade_blocks(carrier_axes, problem.block_size, problem.subcarriers)
     if has_demands:
         _draw_demands(others[-1], np.asarray(problem.min_rate), np.asarray(solution.user_rates), colours)
     _draw_key(figure, solution, colours)
@@ -80,6 +107,58 @@ def draw_allocation(
     figure.align_ylabels([gain_axes, *others])
     figure.suptitle(f"{protocol.upper()}, {method}, realisation {index}: {_outcome(solution, goal)}")
     return figure
+
+
+def _strips(problem: Problem, solution: Solution, protocol: Protocol) -> list[_Strip]:
+    relays, protocols = [str(relay) for relay in range(problem.relays)], [x.name for x in protocol.written]
+    strips = (
+        _Strip("Relay", relays, solution.relay, solution.relay_power),
+        _Strip("Protocol", protocols, solution.protocol_index, solution.source_power),
+    )
+    return [strip for strip in strips if len(strip.options) > 1]
+
+
+def _through_serving_relays(problem: Problem, solution: Solution) -> Problem:
+    """One realisation with the gains of each subcarrier's relay, in NumPy."""
+    if solution.relay is None:
+        return problem
+    carriers = np.arange(problem.subcarriers)
+    to_relay, from_relay = (
+        problem.gain_sr[solution.relay, :, carriers],
+        problem.gain_rd[solution.relay, carriers],
+    )
+    return with_fields(problem, gain_sr=to_relay.T, gain_rd=from_relay)
+
+
+def _carrier_rates(problem: Problem, solution: Solution, protocol: Protocol) -> np.ndarray:
+    carriers = np.arange(problem.subcarriers)
+    p, q = np.asarray([solution.source_power, solution.relay_power], np.float64)
+    direct, to_relay = problem.gain_sd[solution.owner, carriers], problem.gain_sr[solution.owner, carriers]
+    snrs = np.stack(
+        [member.snr(direct * p, to_relay * p, problem.gain_rd * q) for member in protocol.written]
+    )
+    return BITS_PER_NAT * np.log1p(
+        snrs[0 if solution.protocol_index is None else solution.protocol_index, carriers]
+    )
+
+
+def _draw_strip(axes: Any, strip: _Strip, colours: np.ndarray) -> None:
+    """A row for each option, marked where it is taken: faintly, if no power is spent on it."""
+    colours = colours.copy()
+    colours[strip.power == 0, 3] = _SILENT_OPACITY
+    _draw_boxes(axes, strip.choice - 0.4, strip.choice + 0.4, colours)
+    axes.set_yticks(range(len(strip.options)), strip.options)
+    axes.set(ylabel=strip.label, ylim=(len(strip.options) - 0.4, -0.6))
+
+
+def _shade_blocks(panels: Sequence[Any], size: int, subcarriers: int) -> None:
+    spans = [(start - 0.5, min(size, subcarriers - start)) for start in range(size, subcarriers, 2 * size)]
+    for axes in panels:
+        limits = axes.get_ylim()
+        axes.broken_barh(
+            spans, (0, 1), transform=axes.get_xaxis_transform(), color=_BLOCK_SHADE, linewidth=0, zorder=0
+        )
+        axes.set_ylim(limits)
 
 
 def _outcome(solution: Solution, goal: Goal) -> str:
@@ -115,7 +194,7 @@ def _source_colours(sources: int) -> np.ndarray:
     return colormaps["turbo"](np.linspace(0, 1, sources))
 
 
-def _draw_gains(axes: Any, problem: Problem, owner: Any, colours: np.ndarray) -> None:
+def _draw_gains(axes: Any, problem: Problem, owner: Any, colours: np.ndarray, relay_name: str) -> None:
     carriers = np.arange(problem.subcarriers)
 
     def curve(gain: Any, **style: Any) -> None:
@@ -132,21 +211,25 @@ def _draw_gains(axes: Any, problem: Problem, owner: Any, colours: np.ndarray) ->
         curve(problem.gain_sd[owner, carriers], color=colour, linewidth=1.3)
         curve(problem.gain_sr[owner, carriers], color=colour, linewidth=1.1, linestyle=":")
     axes.plot([], color=colour, label=f"{whose} to destination")
-    axes.plot([], color=colour, linestyle=":", label=f"{whose} to relay")
-    curve(problem.gain_rd, color="black", linewidth=0.7, label="relay to destination")
+    axes.plot([], color=colour, linestyle=":", label=f"{whose} to {relay_name}")
+    curve(problem.gain_rd, color="black", linewidth=0.7, label=f"{relay_name} to destination")
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 0.97), ncols=3, frameon=False)
     axes.set_ylabel("Gain over noise (dB)")
 
 
 def _draw_bars(axes: Any, heights: Any, colours: np.ndarray) -> None:
+    _draw_boxes(axes, np.zeros_like(heights), heights, colours)
+    axes.set_ylim(0, 1.08 * heights.max() or 1)
+
+
+def _draw_boxes(axes: Any, bottoms: Any, tops: Any, colours: np.ndarray) -> None:
     """One collection, since a patch for each of thousands of subcarriers takes seconds."""
     from matplotlib.collections import PolyCollection
 
-    half_width = 0.42 if len(heights) <= 128 else 0.5
-    x = np.arange(len(heights))[:, None] + half_width * np.array([-1, -1, 1, 1])
-    y = heights[:, None] * np.array([0, 1, 1, 0])
+    half_width = 0.42 if len(tops) <= 128 else 0.5
+    x = np.arange(len(tops))[:, None] + half_width * np.array([-1, -1, 1, 1])
+    y = np.stack([bottoms, tops, tops, bottoms], -1)
     axes.add_collection(PolyCollection(list(np.stack([x, y], -1)), facecolors=colours, linewidths=0))
-    axes.set_ylim(0, 1.08 * heights.max() or 1)
 
 
 def _draw_key(figure: Any, solution: Solution, colours: np.ndarray) -> None:

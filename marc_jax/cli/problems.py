@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from marc_jax.channels import Scenario
-from marc_jax.channels.scenario import written_scenario
+from marc_jax.channels.scenario import gains_per_realisation, written_scenario
 from marc_jax.cli.values import flag, literal
 from marc_jax.model.problem import Problem, checked_problem, with_fields
 from marc_jax.model.validation import known_name
@@ -30,11 +30,10 @@ def build_scenario(flags: Mapping[str, Any], settings: Mapping[str, str]) -> Sce
 
 def sample_to_host(scenario: Scenario, seed: int, count: int, precision: str) -> Problem:
     """Sampled in pieces, so that the batch need not fit the device."""
-    key, gains = jax.random.key(seed), (2 * scenario.sources + 1) * scenario.subcarriers
-    # The gains, then three arrays of results, which exist twice while their blocks are joined.
-    _check_memory(
-        count, (gains + 6 * scenario.subcarriers + 8 * scenario.sources) * np.dtype(precision).itemsize
-    )
+    key, gains = jax.random.key(seed), gains_per_realisation(scenario)
+    # Owners, two powers and any relays, which exist twice while their blocks are joined.
+    results = 2 * (3 + (scenario.relays > 1)) * scenario.subcarriers + 8 * scenario.sources
+    _check_memory(count, (gains + results) * np.dtype(precision).itemsize)
     size = min(count, max(_GAINS_A_PIECE // gains, 1))
     whole: list[np.ndarray] = []
     for start in range(0, count, size):
@@ -66,8 +65,7 @@ def allow_precision(dtype: Any) -> None:
 def in_precision(problem: Problem, precision: str) -> Problem:
     """`problem` in that precision, unless a value would become infinite or a budget or whole link zero."""
     limits = np.finfo(precision)
-    fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
-    arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}
+    arrays = {key.name: np.asarray(leaf) for (key,), leaf in jax.tree.leaves_with_path(problem)}
     for name, array in arrays.items():
         telling = array.max(-1) if name.startswith("gain") else array
         outside = (telling > limits.max) | ((telling > 0) & (telling < limits.tiny / limits.eps))

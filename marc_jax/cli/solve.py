@@ -12,13 +12,20 @@ from typing import Annotated, Any
 
 import jax
 import numpy as np
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
-from marc_jax.cli.goals import counts_power, feasibility_rows, goal_details, goal_from_flags, goal_rows
+from marc_jax.cli.goals import (
+    counts_power,
+    feasibility_rows,
+    goal_details,
+    goal_from_flags,
+    goal_rows,
+    restrictions,
+)
 from marc_jax.cli.picture import check_picture_path, save_picture
 from marc_jax.cli.problems import allow_precision, build_scenario, in_precision, sample_to_host
 from marc_jax.cli.proof import Proof, proof_by_dual, proof_in
-from marc_jax.cli.table import result_rows, speed_rows
+from marc_jax.cli.table import problem_text, result_rows, speed_rows
 from marc_jax.cli.terminal import inform, print_rows
 from marc_jax.cli.values import assignments, count, literal, numbers, refuse_unused
 from marc_jax.io import load_problem, save_solution
@@ -26,9 +33,9 @@ from marc_jax.io.results import check_result_path
 from marc_jax.methods.carriers.random import CARRIER_STREAM, Random
 from marc_jax.methods.two_stage import TwoStage
 from marc_jax.model.limits import check_demands
-from marc_jax.model.problem import Solution, limits_of
+from marc_jax.model.problem import Solution
 from marc_jax.model.protocols import get_protocol
-from marc_jax.model.validation import check_count, known_name
+from marc_jax.model.validation import MAX_RELAYS, check_count, known_name
 from marc_jax.runtime.devices import describe_devices, select_devices
 from marc_jax.runtime.progress import progress_bar
 from marc_jax.solve import get_method, solve
@@ -42,12 +49,26 @@ def _option(metavar: str, text: str, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=text)
 
 
+def _relay_option(name: str, text: str) -> Any:
+    """A number flag that also takes one for each relay, and then gives a list."""
+
+    def parse(value: str) -> float | list[float]:
+        try:
+            return numbers(name, value, "relay")
+        except ValueError as error:
+            raise BadParameter(str(error)) from None
+
+    return Option(metavar="X[,X...]", help=text, parser=parse)
+
+
 def solve_command(
     file: Annotated[
         Path | None,
         Argument(metavar="FILE", help="A .npz, .mat, HDF5 or netCDF problem. Default: a scenario."),
     ] = None,
-    protocol: Annotated[str, _option("P", "af, ndf, adf, cf or direct.")] = "af",
+    protocol: Annotated[
+        str, _option("P", "af, ndf, adf, cf, direct, two-slot, or a mixture such as adf+cf+two-slot.")
+    ] = "af",
     method: Annotated[
         str, _option("M", "dual, gradient, exhaustive, or random|greedy|hungarian + equal|separate|joint.")
     ] = "dual",
@@ -75,15 +96,24 @@ def solve_command(
     source_budget: Annotated[
         str | None, _option("X[,X...]", "The sources' total power, or each one's.")
     ] = None,
-    relay_budget: Annotated[float | None, _option("X", "The relay's total power.")] = None,
+    relay_budget: Annotated[
+        float | None, _relay_option("relay_budget", "Every relay's total power, or each one's.")
+    ] = None,
     weights: Annotated[str | None, _option("X,X...", "Each source's weight in the objective.")] = None,
     min_rate: Annotated[
         str | None, _option("X[,X...]", "The rate that every source demands, or each one's, in bit/s/Hz.")
     ] = None,
     total_budget: Annotated[float | None, _option("X", "The power of all nodes together.")] = None,
+    block_size: Annotated[
+        int | None,
+        _option("SIZE", "How many neighbouring subcarriers have one owner. Default: the file's, or 1."),
+    ] = None,
     sources: Annotated[int | None, _option("K", "Scenario: the number of sources. Default: 2.")] = None,
     subcarriers: Annotated[
         int | None, _option("N", "Scenario: the number of subcarriers. Default: 4.")
+    ] = None,
+    relays: Annotated[
+        int | None, _option("R", f"Scenario: the number of relays, up to {MAX_RELAYS}. Default: 1.")
     ] = None,
     realisations: Annotated[
         str | None,
@@ -96,7 +126,11 @@ def solve_command(
     ] = None,
     snr_db: Annotated[float | None, _option("X", "Scenario: the direct link's mean SNR. Default: 0.")] = None,
     relay_position: Annotated[
-        float | None, _option("X", "Scenario: 0 is at the sources and 1 at the destination. Default: 0.5.")
+        float | None,
+        _relay_option(
+            "relay_position",
+            "Scenario: 0 is at the sources, 1 at the destination; for all relays or each. Default: 0.5.",
+        ),
     ] = None,
     delay_profile: Annotated[
         str | None, _option("NAME", "Scenario: tdl-a, tdl-b or tdl-c. Default: independent subcarriers.")
@@ -106,7 +140,10 @@ def solve_command(
     ] = None,
     axes: Annotated[
         str | None,
-        _option("ORDER", "File: the order of gain_sd's axes, such as KNB (B counts realisations)."),
+        _option(
+            "ORDER",
+            "File: the order of the gains' axes, such as KNB or RKNB (B counts realisations, R relays).",
+        ),
     ] = None,
     var: Annotated[
         list[str] | None, _option("FIELD=NAME", "File: the variable that holds a field. Repeatable.")
@@ -118,7 +155,7 @@ def solve_command(
     noise_in_dbm: Annotated[bool, Option("--noise-in-dbm", help="File: the noise power is in dBm.")] = False,
     nan_as_dead: Annotated[bool, Option("--nan-as-dead", help="File: NaN marks a dead subcarrier.")] = False,
     ignore_limits: Annotated[
-        bool, Option("--ignore-limits", help="File: do not read its min_rate and total_budget.")
+        bool, Option("--ignore-limits", help="File: do not read its min_rate, total_budget and block_size.")
     ] = False,
     max_gib: Annotated[float | None, _option("X", "File: the most it may unpack to. Default: 4.")] = None,
 ) -> None:
@@ -129,16 +166,18 @@ def solve_command(
     )
     chosen_goal = goal_from_flags(goal, circuit_power)
     precision = None if precision is None else known_name("precision", precision, ("float32", "float64"))
-    budgets: dict[str, Any] = {
+    overrides: dict[str, Any] = {
         "source_budget": None if source_budget is None else numbers("source_budget", source_budget),
         "relay_budget": relay_budget,
         "weights": None if weights is None else numbers("weights", weights),
         "min_rate": None if min_rate is None else numbers("min_rate", min_rate),
         "total_budget": total_budget,
+        "block_size": block_size,
     }
     scenario_flags = {
         "sources": sources,
         "subcarriers": subcarriers,
+        "relays": relays,
         "snr_db": snr_db,
         "relay_position": relay_position,
         "delay_profile": delay_profile,
@@ -177,7 +216,7 @@ def solve_command(
         details["seed"] = seed
     with jax.default_device(devices[0]):
         if file is None:
-            scenario = build_scenario(scenario_flags | budgets, assignments("--set", settings))
+            scenario = build_scenario(scenario_flags | overrides, assignments("--set", settings))
             chosen.check_size(scenario.sources, scenario.subcarriers)
             draws = _REALISATIONS if realisations is None else count("realisations", realisations)
             allow_precision(precision or "float32")
@@ -187,17 +226,17 @@ def solve_command(
         else:
             given = {name: value for name, value in file_flags.items() if value is not None}
             given["one_power_unit"] = counts_power(chosen_goal)
-            problem = load_problem(file, names=assignments("--var", var), **budgets, **given)
+            problem = load_problem(file, names=assignments("--var", var), **overrides, **given)
             problem = problem if precision is None else in_precision(problem, precision)
             allow_precision(problem.gain_sd.dtype)
             origin = str(file)
-            if read := [name for name in limits_of(problem) if budgets[name] is None]:
-                inform(f"read {' and '.join(read)} from {file}")
+            if read := [name for name in restrictions(problem) if overrides[name] is None]:
+                inform(f"read {_listed(read)} from {file}")
         check_demands(problem.min_rate, chosen_goal)
         total = math.prod(problem.batch_shape)
         check_count("--plot-index", plot_index, least=0, most=total - 1)
         if out is not None:
-            check_result_path(out, problem.gain_rd.nbytes)
+            check_result_path(out, problem.gain_rd.nbytes // problem.relays)
 
         key = jax.random.key(seed) if is_random else None
         if key is not None and file is None:
@@ -214,14 +253,14 @@ def solve_command(
             with progress_bar(0, total, _QUIET_SECONDS) as advance:
                 proof = proof_by_dual(problem, protocol, chosen_goal, devices, advance)
 
-    sizes = f"K = {problem.sources}, N = {problem.subcarriers}, {total:,} realisation{'s' * (total != 1)}"
+    bounds = None if proof is None else proof.bound_on(solution)
     rows = [
-        ("problem", f"{origin}: {sizes}, {problem.gain_sd.dtype}"),
+        ("problem", f"{origin}: {problem_text(problem)}"),
         ("protocol", protocol),
         ("method", chosen.name),
         *goal_rows(problem, chosen_goal, chosen),
         *feasibility_rows(problem, solution, proof),
-        *result_rows(problem, solution, None if proof is None else proof.bound_on(solution), chosen_goal),
+        *result_rows(problem, solution, bounds, chosen_goal, protocol),
         ("device", describe_devices(devices)),
         *speed_rows(total, seconds),
     ]
@@ -235,6 +274,10 @@ def solve_command(
             inform(f"wrote {plot}")
     finally:
         print_rows(rows)
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _check_targets(file: Path | None, out: Path | None, plot: Path | None) -> None:

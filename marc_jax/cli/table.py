@@ -16,14 +16,33 @@ _MAX_SOURCE_ROWS = 16
 _SUM_RATE = SumRate()
 
 
-def result_rows(problem: Problem, solution: Solution, bound: Any, goal: Goal = _SUM_RATE) -> list[Row]:
-    """Means over the feasible realisations. If there are none, the rates that were reached, and no score."""
+def problem_text(problem: Problem) -> str:
+    total = math.prod(problem.batch_shape)
+    blocks = f" in blocks of {problem.block_size}" if problem.block_size > 1 else ""
+    relays = f", R = {problem.relays}" if problem.has_relay_axis else ""
+    sizes = f"K = {problem.sources}, N = {problem.subcarriers}{blocks}{relays}"
+    return f"{sizes}, {total:,} realisation{'s' * (total != 1)}, {problem.gain_sd.dtype}"
+
+
+def result_rows(
+    problem: Problem, solution: Solution, bound: Any, goal: Goal = _SUM_RATE, protocol: str = ""
+) -> list[Row]:
+    """Means over the feasible realisations. If there are none, the rates that were reached, and no score.
+
+    `protocol` is needed under a mixture, to name its parts.
+    """
     feasible = np.broadcast_to(True if solution.feasible is None else solution.feasible, problem.batch_shape)
     rows = (
         [("means cover", _coverage(feasible))] if problem.min_rate is not None or not feasible.all() else []
     )
     covered = feasible if feasible.any() else ~feasible
     rows += _rate_rows(*(np.asarray(x)[covered] for x in (solution.sum_rate, solution.user_rates)))
+    if solution.relay is not None:
+        relays = [str(relay) for relay in range(problem.relays)]
+        rows.append(("relays used", _use(relays, solution.relay, solution.relay_power, covered, "none")))
+    if solution.protocol_index is not None:
+        use = _use(protocol.split("+"), solution.protocol_index, solution.source_power, covered, "idle")
+        rows.append(("protocols used", use))
     if not goal.minimises and (counts_power(goal) or problem.total_budget is not None):
         power = sum(np.asarray(x).sum(-1, np.float64) for x in (solution.source_power, solution.relay_power))
         rows.append(("total power", _interval(np.asarray(power)[covered], "in the budgets' unit")))
@@ -50,6 +69,14 @@ def _rate_rows(sum_rate: np.ndarray, user_rates: np.ndarray) -> list[Row]:
         means = user_rates[:, start : start + 8].mean(0, np.float64)
         rows.append((f"sources {start}-{start + len(means) - 1}", " ".join(f"{x:<#10.4g}" for x in means)))
     return rows
+
+
+def _use(names: Sequence[str], choice: Any, power: Any, covered: np.ndarray, otherwise: str) -> str:
+    """The share of subcarriers that make each choice. One without `power` has made none."""
+    chosen = np.where(np.asarray(power) > 0, choice, len(names))[covered]
+    shares = 100 * np.bincount(chosen.ravel(), minlength=len(names) + 1) / chosen.size
+    parts = (f"{name}: {share:.3g}%" for name, share in zip([*names, otherwise], shares, strict=True))
+    return f"{', '.join(parts)} of the subcarriers"
 
 
 def _score_rows(problem: Problem, goal: Goal, objective: np.ndarray, bound: np.ndarray | None) -> list[Row]:

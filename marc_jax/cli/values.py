@@ -43,13 +43,13 @@ def literal(text: str) -> Any:
     return value if isinstance(value, int | float | list | tuple) else text
 
 
-def numbers(name: str, text: str) -> float | list[float]:
+def numbers(name: str, text: str, node: str = "source") -> float | list[float]:
     """One number, or several separated by commas."""
     try:
         values = [float(part) for part in re.split(r"\s*,\s*|\s+", text.strip("[] "))]
     except ValueError:
         raise ValueError(
-            f"{flag(name)} takes a number, or one a source such as 1,2.5; got {text!r}"
+            f"{flag(name)} takes a number, or one a {node} such as 1,2.5; got {text!r}"
         ) from None
     return values[0] if len(values) == 1 else values
 
