@@ -1,4 +1,4 @@
-"""Which of a link's named axes counts sources (K), which subcarriers (N), and which realisations (B)."""
+"""Which of a link's named axes count realisations (B), relays (R), sources (K) and subcarriers (N)."""
 
 import re
 import warnings
@@ -7,7 +7,7 @@ from collections.abc import Hashable, Sequence
 #: A name for each axis, and None for one that has no name.
 Dims = tuple[Hashable, ...]
 
-ROLE_WORDS = {"B": "realisations", "K": "sources", "N": "subcarriers"}
+ROLE_WORDS = {"B": "realisations", "R": "relays", "K": "sources", "N": "subcarriers"}
 
 # No single letters: papers disagree on whether k counts users or subcarriers.
 _SURELY_SUBCARRIERS = re.compile("subcarrier|tone")
@@ -18,12 +18,38 @@ _USUAL_NAMES = {
         "subcarrier|tone|carrier|sc|freq|frequency|frequencie|bin|subband|subchannel|p?rb|resourceblock"
     ),
 }
+# Apart from the others, since an axis of such a name that `gain_sd` has too counts realisations.
+_RELAY_NAMES = re.compile("relay|relaynode|relaystation|helper|repeater")
 _RENAME = "Name the axes of sources and subcarriers 'source' and 'subcarrier', or pass plain arrays"
 
 
 def usual_role(dim: Hashable) -> str | None:
     """The letter of what an axis of this name usually counts, if the name tells."""
     return next((role for role, names in _USUAL_NAMES.items() if names.fullmatch(_stem(dim))), None)
+
+
+def is_relay_name(dim: Hashable) -> bool:
+    return _RELAY_NAMES.fullmatch(_stem(dim)) is not None
+
+
+def relay_axis(name: str, dims: Dims, direct: Dims, other: Dims) -> int | None:
+    """Which of the axes of a link with several relays counts them, or None if only its position can tell.
+
+    `direct` names the axes of the direct link, which lacks that one, and `other` those of the relays' other
+    link, which has it.
+    """
+    lacking = [axis for axis, dim in enumerate(dims) if dim is None or dim not in direct]
+    called_so = [axis for axis in lacking if is_relay_name(dims[axis])]
+    possible = called_so or [axis for axis in lacking if usual_role(dims[axis]) is None]
+    if not possible:
+        raise ValueError(
+            f"{name} has the axes {dims}. One must count relays, since the link from the sources to the "
+            "relay has an axis more than the direct link, but none is named so. Call it 'relay', or give "
+            "the direct link that axis too"
+        )
+    if len(possible) > 1:
+        possible = [axis for axis in possible if dims[axis] is not None and dims[axis] in other]
+    return possible[0] if len(possible) == 1 else None
 
 
 def problem_order(name: str, dims: Dims, twin: Dims, relay: Dims) -> list[int]:

@@ -44,7 +44,7 @@ class Problem:
     weights are stored broadcast to the batch, so `jax.vmap` and slicing every leaf both work.
 
     Arrays on the host are copied, so the caller may refill them. Axes with names, as in xarray and pandas,
-    are aligned with those of `gain_sd` by name and by label.
+    are aligned with those of `gain_sd` by name and by label, and relays with those of `gain_sr`.
 
     Args:
         gain_sd: source to destination, `[..., K, N]`.
@@ -60,16 +60,16 @@ class Problem:
     """
 
     gain_sd: Float[Array, "*batch K N"]
-    gain_sr: Float[Array, "*batch K N"]
-    gain_rd: Float[Array, "*batch N"]
+    gain_sr: Float[Array, "*batch K N"] | Float[Array, "*batch R K N"]
+    gain_rd: Float[Array, "*batch N"] | Float[Array, "*batch R N"]
     source_budget: Float[Array, "*batch K"]
-    relay_budget: Float[Array, "*batch"]
+    relay_budget: Float[Array, "*batch"] | Float[Array, "*batch R"]
     weights: Float[Array, "*batch K"]
     min_rate: Float[Array, "*batch K"] | None = None
     total_budget: Float[Array, "*batch"] | None = None
     block_size: int = 1
 
-    # The names and labels of `gain_sd`'s axes, for owners and powers given later. Not part of the pytree.
+    # The names and labels of `gain_sr`'s axes, for owners and powers given later. Not part of the pytree.
     _axis_names: ClassVar[tuple[Any, Any]] = ((), ())
 
     def __init__(
@@ -244,9 +244,12 @@ def with_fields(problem: Problem, **changed: Any) -> Problem:
 
 
 def aligned_with(problem: Problem, given: Mapping[str, Any], spans: Sequence[str]) -> list[Any]:
-    """Owners, powers or scores, with any named axes in the problem's order. A span is "BN" or "BKN"."""
-    shape = problem.gain_sd.shape
-    axes = Axes("the problem", shape, *problem._axis_names, problem_roles(len(shape)))
+    """Owners, powers or scores, with any named axes in the problem's order.
+
+    A span is some of the letters "BRKN", such as "BN". R counts only where the problem has a relay axis.
+    """
+    shape = problem.gain_sr.shape
+    axes = Axes("the problem", shape, *problem._axis_names, problem_roles(len(shape), problem.has_relay_axis))
     return [
         # Python's numbers stay weakly typed.
         value if isinstance(value, int | float) else axes.place(name, named_reals(name, value), span)
@@ -383,7 +386,7 @@ class Solution:
     upper_bound: Float[Array, "*batch"] | None = None
     gap: Float[Array, "*batch"] | None = None
     source_price: Float[Array, "*batch K"] | None = None
-    relay_price: Float[Array, "*batch"] | None = None
+    relay_price: Float[Array, "*batch"] | Float[Array, "*batch R"] | None = None
     carrier_iterations: Int[Array, "*batch"] | None = None
     power_iterations: Int[Array, "*batch"] | None = None
     price_steps: Int[Array, "*batch"] | None = None
