@@ -1,6 +1,7 @@
 """Channel arrays with antennas, in NumPy or JAX: reading them, and reducing each node to one antenna."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -85,6 +86,13 @@ def _norm(h: jax.Array, axis: int) -> jax.Array:
     scale = 1 / jnp.where(is_dead, 1, peak)
     power = ((h.real * scale) ** 2 + (h.imag * scale) ** 2).sum(axis, keepdims=True)
     return (peak * jnp.sqrt(jnp.where(is_dead, 1, power))).squeeze(axis)
+
+
+def stacked(links: Sequence[Any], axis: int) -> Any:
+    """In JAX if any of them is. One may be real, from combining, beside complex ones."""
+    library: Any = jnp if any(isinstance(link, jax.Array) for link in links) else np
+    with jax.numpy_dtype_promotion("standard"):
+        return library.stack(links, axis)
 
 
 def check_index(name: str, index: Any, count: int) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from marc_jax.io.channel_arrays import complex_channel
 from marc_jax.model.validation import check_count, is_off_host, is_traced
 
 #: The most paths that DeepMIMO keeps for a user, unless it is told otherwise.
@@ -39,6 +40,17 @@ def unpacked(links: Mapping[str, Any], total_subcarriers: Any) -> tuple[dict[str
             )
         total_subcarriers = size
     return arrays, total_subcarriers, [name for name in links if name not in datasets]
+
+
+def lists_links(name: str, value: Any, least_axes: int) -> bool:
+    """Whether `value` is a list of whole links, unlike a list of one link's rows or of its two parts."""
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    first, _ = _array_and_dataset(f"{name}[0]", value[0])
+    try:
+        return complex_channel(name, first).array.ndim >= least_axes
+    except ValueError:
+        return False
 
 
 def _array_and_dataset(name: str, value: Any) -> tuple[Any, Any]:

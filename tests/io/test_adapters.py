@@ -214,3 +214,92 @@ def test_deepmimos_padded_paths_are_not_taken_for_subcarriers():
         deepmimo(padded(3, 3, 3, 3))
     blocked_user, guard_bands = padded(0, 5, 5, 5), padded(4, 4, 4, 4) * (np.arange(5) > 0)
     assert [(deepmimo(h).gain_sd == 0).sum() for h in (blocked_user, guard_bands)] == [5, 4]
+
+
+RELAYS = {"destination": 1, "relay_rx": [2, 0], "relay_tx": [1, 3]}
+
+
+def check_each_relay(problem, singles):
+    assert problem.has_relay_axis and problem.relays == len(singles)
+    for relay, single in enumerate(singles):
+        np.testing.assert_allclose(problem.gain_sd, single.gain_sd, rtol=1e-13, strict=True)
+        np.testing.assert_allclose(problem.gain_sr[..., relay, :, :], single.gain_sr, rtol=1e-13, strict=True)
+        np.testing.assert_allclose(problem.gain_rd[..., relay, :], single.gain_rd, rtol=1e-13, strict=True)
+
+
+@pytest.mark.parametrize("kind", [list, np.array, xr.DataArray])
+@pytest.mark.parametrize("count", [1, 2])
+def test_each_of_sionnas_relays_has_the_gains_that_it_has_alone(kind, count):
+    h = channel(2, 3, 2, 4, 1, 2, 2)
+    rx, tx = RELAYS["relay_rx"][:count], RELAYS["relay_tx"][:count]
+    options = POWERS | {"destination": 1, "rx_antenna": "combine", "relay_budget": [3, 4][:count]}
+    problem = from_sionna(h, relay_rx=kind(rx), relay_tx=kind(tx), block_size=2, **options)
+    options |= {"relay_budget": 1, "sources": [0, 2, 3][: 4 - count]}
+    check_each_relay(
+        problem, [from_sionna(h, relay_rx=i, relay_tx=j, **options) for i, j in zip(rx, tx, strict=True)]
+    )
+    assert problem.block_size == 2 and (problem.relay_budget == [3, 4][:count]).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"relay_tx": [1]}, "two lists with an index for each relay"),
+        ({"relay_rx": [2], "relay_tx": 1}, "give one index each, or two lists"),
+        ({"relay_rx": [2, 2]}, "relay_rx lists the same index twice"),
+        ({"relay_rx": [2, 1]}, "different receivers"),
+        ({"relay_tx": [1, 4]}, r"relay_tx\[1\] is 4"),
+        ({"relay_tx": [1, 2.5]}, r"relay_tx\[0\] must be a whole number"),
+        ({"relay_tx": []}, "at least one index"),
+        ({"sources": [0, 3]}, "without the relay"),
+        ({"block_size": 0}, "block_size must be"),
+    ],
+)
+def test_sionna_refuses_bad_relays(options, message):
+    with pytest.raises(ValueError, match=message):
+        from_sionna(channel(3, 1, 4, 1, 1, 5), **RELAYS | options, **POWERS)
+
+
+def test_each_of_deepmimos_relays_has_the_gains_that_it_has_alone():
+    sd, near, far = channel(4, 1, 2, 5), channel(4, 1, 2, 5, seed=1), channel(4, 1, 3, 5, seed=2)
+    options = POWERS | {"total_subcarriers": 8, "station_antenna": "combine", "sources": [[3, 0], [0, 1]]}
+    singles = [from_deepmimo(sd, near, sd[2], **options), from_deepmimo(sd, far, sd[1], **options)]
+    for to_relays, from_relays in [
+        ([near, far], sd[[2, 1]]),
+        ((dataset(near), dataset(far)), [sd[2], sd[1:2]]),
+        ([(near.real, near.imag), far], (sd.real[[2, 1]], sd.imag[[2, 1]])),
+    ]:
+        problem = from_deepmimo(sd, to_relays, from_relays, block_size=2, **options)
+        check_each_relay(problem, singles)
+        assert problem.block_size == 2
+    check_each_relay(from_deepmimo(sd, [near], sd[2], **options), singles[:1])
+    for one_link in list(near), (near.real, near.imag):
+        jax.tree.map(np.testing.assert_allclose, from_deepmimo(sd, one_link, sd[2], **options), singles[0])
+
+
+def test_deepmimo_refuses_bad_relays():
+    h = channel(4, 1, 1, 5)
+    for to_relays, from_relays, message in [
+        ([h, h], h[1], r"h_rd has \(1, 5\) users and subcarriers; expected \(2, 5\)"),
+        ([h, h], [h[0], h[1], h[2]], "h_rd lists 3 relays, but h_sr lists 2"),
+        ([h, h], [h[0], h[:2]], r"h_rd\[1\] has \(2, 5\)"),
+        ([h, h[:3]], h[:2], r"h_sr\[1\] has \(3, 5\)"),
+        (np.stack([h, h]), h[:2], "h_sr has shape.*pass a list"),
+        ([h, dataset(h, freq_domain=0)], h[:2], r"h_sr\[1\] is in the time domain"),
+        ([dataset(h), dataset(h, bandwidth=1)], h[:2], "differ in ofdm.bandwidth"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            from_deepmimo(h, to_relays, from_relays, total_subcarriers=8, **POWERS)
+
+
+def test_several_relays_trace():
+    def gains(h, sources):
+        links = h[0, :, :, :, 0].swapaxes(0, 1), [h[node, :, :, :, 0].swapaxes(0, 1) for node in (1, 2)]
+        return (
+            from_sionna(h, **RELAYS, **POWERS, sources=sources),
+            from_deepmimo(*links, links[0][:2], total_subcarriers=8, sources=sources, **POWERS),
+        )
+
+    h, traced = channel(3, 1, 4, 1, 1, 5), jax.jit(gains)
+    jax.tree.map(np.testing.assert_allclose, traced(h, np.array([2, 0])), gains(h, [2, 0]))
+    assert np.isnan(traced(h, np.array([2, RELAYS["relay_tx"][1]]))[0].gain_sr).all()
