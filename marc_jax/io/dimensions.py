@@ -2,14 +2,23 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 
 import numpy as np
 
-from marc_jax.io.axes import Layout, broadcasts, choose_layout, every_layout, request_axes, stated_layouts
+from marc_jax.io.axes import (
+    Layout,
+    broadcasts,
+    choose_layout,
+    every_layout,
+    relay_count,
+    request_axes,
+    stated_layouts,
+)
 from marc_jax.io.variables import Dimension, Variable, shape_text
-from marc_jax.model.axis_roles import ROLE_WORDS, problem_order, usual_role
-from marc_jax.model.named_axes import SPANS, Axes, Named, problem_roles
+from marc_jax.model.axis_labels import Labels
+from marc_jax.model.axis_roles import ROLE_WORDS, is_relay_name, problem_order, relay_axis, usual_role
+from marc_jax.model.named_axes import SPANS, Axes, Named, problem_roles, without_dim
 
 Arrange = Callable[[str, np.ndarray], np.ndarray]
 
@@ -19,7 +28,9 @@ _COMPLEX_PARTS = re.compile(r"(_pfnc_)?complex|ri|re_?im|real_?imag|iq", re.IGNO
 def arrangement(fields: Mapping[str, Variable], axes: str | None) -> tuple[Layout, Arrange]:
     """The order of the links' axes, and what puts a field's array in `Problem`'s. The links come first."""
     sd, sr, rd = list(fields)[:3]
-    leader = sd if any(fields[sd].dimensions) or not any(fields[sr].dimensions) else sr
+    relays = relay_count({field: variable.shape for field, variable in fields.items()})
+    has_relay_axis = relays is not None or "R" in (axes or "").upper()
+    leader = sd if has_relay_axis or any(fields[sd].dimensions) or not any(fields[sr].dimensions) else sr
     named = _named_fields(fields, leader, axes is not None)
     if leader not in named or len(fields[leader].shape) < 2:
         by_shape = {field: x for field, x in fields.items() if field in (sd, sr, rd) or field not in named}
@@ -30,28 +41,51 @@ def arrangement(fields: Mapping[str, Variable], axes: str | None) -> tuple[Layou
 
     shape, dims = fields[leader].shape, named[leader].dims
     fault = f"{leader} has the axes {dims}, which leave open which count sources and which subcarriers"
-    for layout in _chosen_layouts(named, leader, (sd if leader == sr else sr, rd), shape, axes):
+    relay = _relay_axis(named, sd, sr, rd) if has_relay_axis else None
+    others = (sd if leader == sr else sr, rd)
+    layouts = _chosen_layouts(named, leader, others, shape, axes, relays, relay)
+    if relays and "R" not in (axes or "").upper() and layouts:
+        # R goes where the names have it, or else only where `Problem` has it.
+        layouts = [x for x in layouts if (x.is_problem_order if relay is None else x.letters[relay] == "R")]
+        fault = f"nothing tells which axis of {sr} ({shape_text(fields[sr].shape)}) counts relays"
+    for layout in layouts:
         try:
             return layout, _Alignment(fields, named, leader, layout, axes is not None).checked()
         except ValueError as error:
             fault = str(error).rstrip(".")
-    fitting = [layout for layout in every_layout(shape, False) if _fits(fields, named, leader, layout)]
+    fitting = [
+        layout for layout in every_layout(shape, False, relays) if _fits(fields, named, leader, layout)
+    ]
     advice = f" If you know the order of {leader}'s axes {dims}, {request_axes(fitting)}" if fitting else ""
     raise ValueError(f"{fault}.{advice}")
 
 
+def _relay_axis(named: Mapping[str, Named], sd: str, sr: str, rd: str) -> int | None:
+    """Where `sr` has its relays, if the names tell."""
+    if sr not in named or len(named[sr].dims) != len(named[sd].dims) + 1:
+        return None
+    return relay_axis(sr, named[sr].dims, named[sd].dims, named[rd].dims if rd in named else ())
+
+
 def _chosen_layouts(
-    named: Mapping[str, Named], leader: str, others: tuple[str, str], shape: tuple[int, ...], axes: str | None
+    named: Mapping[str, Named],
+    leader: str,
+    others: tuple[str, str],
+    shape: tuple[int, ...],
+    axes: str | None,
+    relays: int | None,
+    relay: int | None,
 ) -> list[Layout]:
     if axes is not None:
-        return stated_layouts(axes, leader, shape, False)
+        return stated_layouts(axes, leader, shape, False, relays)
+    relay_dim = None if relay is None else named[others[0]].dims[relay]
     try:
-        twin, relay = (named[field].dims if field in named else () for field in others)
-        *_, source, subcarrier = problem_order(leader, named[leader].dims, twin, relay)
+        twin, onward = (without_dim(named[x].dims, relay_dim) if x in named else () for x in others)
+        *_, source, subcarrier = problem_order(leader, named[leader].dims, twin, onward)
     except ValueError:
         return []
     letters = "".join({source: "K", subcarrier: "N"}.get(axis, "B") for axis in range(len(shape)))
-    return [Layout(letters, shape, False)]
+    return Layout(letters, shape, False).with_relays(relays)
 
 
 def _fits(fields: Mapping[str, Variable], named: Mapping[str, Named], leader: str, layout: Layout) -> bool:
@@ -90,12 +124,12 @@ class _Alignment:
         return lambda field, array: self._place(axes, field, array)
 
     def _reading(self) -> str:
-        return f"{self.leader} {shape_text(self.layout.shape)} read as {self.layout.describe()}"
+        return f"{self.leader} {shape_text(self.layout.direct.shape)} read as {self.layout.describe()}"
 
     def _check_roles(self) -> None:
         dims = self.named[self.leader].dims if self.leader in self.named else ()
         usual = [usual_role(dim) for dim in dims]
-        axis = self.layout.letters.index("N")
+        axis = self.layout.direct.letters.index("N")
         if "N" in usual and usual[axis] not in (None, "N"):
             raise ValueError(
                 f"the order {self.layout.letters} takes {dims[axis]!r} for {ROLE_WORDS['N']}, "
@@ -103,8 +137,34 @@ class _Alignment:
             )
 
     def _axes(self) -> Axes:
+        axes, (_, sr, _) = self._direct_axes(), list(self.fields)[:3]
+        if "R" not in self.layout.letters:
+            return axes
+        stored = None if self.stated else self.layout.letters.index("R")
+        return axes.with_relays(sr, self.layout.relays, *self._relay_dim(), stored)
+
+    def _relay_dim(self) -> tuple[Hashable, Labels | None]:
+        """The relay axis's name and labels. Names that put it elsewhere than the layout does are refused."""
+        sd, sr, rd = list(self.fields)[:3]
+        letters = self.layout.letters
+        if sr not in self.named or len(self.named[sr].dims) != len(letters):
+            onward = self.named[rd].dims if rd in self.named and sd in self.named else ()
+            return next(
+                (dim for dim in onward if is_relay_name(dim) and dim not in self.named[sd].dims), None
+            ), None
+        _, dims, labels = self.named[sr]
+        direct = self.named[sd].dims if sd in self.named else ()
+        axis = letters.index("R")
+        told = relay_axis(sr, dims, direct, self.named[rd].dims if rd in self.named else ())
+        if told not in (None, axis) or usual_role(dims[axis]) or (dims[axis] and dims[axis] in direct):
+            raise ValueError(
+                f"the order {letters} takes {dims[axis]!r} for relays, but {sr} has the axes {dims}"
+            )
+        return dims[axis], labels[axis]
+
+    def _direct_axes(self) -> Axes:
         order = self.layout.order("BKN")
-        shape, roles = tuple(self.layout.shape[axis] for axis in order), problem_roles(len(order))
+        shape, roles = tuple(self.layout.direct.shape[axis] for axis in order), problem_roles(len(order))
         if self.leader not in self.named:
             return Axes(self.leader, shape, roles=roles)
         _, dims, labels = _transposed(self.named[self.leader], order)
@@ -172,7 +232,8 @@ def _named_fields(fields: Mapping[str, Variable], leader: str, stated: bool) -> 
         )
         entry = Named(_stand_in(variable), tuple(dims), labels).filled()
         if not entry.is_plain:
-            _check_dimensions(field, variable, leader, fields[leader])
+            for link in dict.fromkeys([leader, list(fields)[1]]):
+                _check_dimensions(field, variable, link, fields[link])
             named[field] = entry
     return named
 

@@ -49,7 +49,8 @@ def load_problem(
 
     Args:
         path: holds `Problem`'s arguments, or those of `Problem.from_coefficients`.
-        axes: the order of `gain_sd`'s axes in the letters K, N and B (batch), such as "KNB".
+        axes: the order of `gain_sd`'s axes in the letters K, N and B (batch), such as "KNB". With
+            several relays, that of `gain_sr`'s, with R for their axis.
         names: the variable that holds a field, as in `{"h_sd": "channels.direct"}`.
         struct: the MATLAB struct or HDF5 group to look in, before the top level.
         source_budget, relay_budget, noise_power, weights, min_rate, total_budget, block_size: values in
@@ -92,7 +93,7 @@ def load_problem(
         if axes is not None and any(names_octave_value(variables, name) for name in (names or {}).values()):
             axes = either_way_round(fields, axes)
         layout, arrange = arrangement(fields, axes)
-        check_size(layout.sources, layout.subcarriers)
+        check_size(layout.sources, layout.subcarriers, layout.relays)
 
         zero_level = (
             dict.fromkeys(GAINS if gains_in_db else (), 0)

@@ -9,14 +9,15 @@ from marc_jax.model.problem import LIMITS, limits_of
 from tests.support import FIELDS
 
 
-def arrays(batch=(5,), sources=2, subcarriers=7):
+def arrays(batch=(5,), sources=2, subcarriers=7, relays=None):
     rng = np.random.default_rng(0)
+    by_relay = batch if relays is None else (*batch, relays)
     return {
         "gain_sd": rng.exponential(size=(*batch, sources, subcarriers)),
-        "gain_sr": rng.exponential(size=(*batch, sources, subcarriers)),
-        "gain_rd": rng.exponential(size=(*batch, subcarriers)),
+        "gain_sr": rng.exponential(size=(*by_relay, sources, subcarriers)),
+        "gain_rd": rng.exponential(size=(*by_relay, subcarriers)),
         "source_budget": rng.uniform(1, 4, (*batch, sources)),
-        "relay_budget": rng.uniform(1, 4, batch),
+        "relay_budget": rng.uniform(1, 4, by_relay),
         "weights": rng.uniform(1, 2, (*batch, sources)),
     }
 
@@ -27,18 +28,23 @@ def limits(batch=(5,), sources=2):
 
 
 def labelled(values):
-    """`values`, with one batch axis, as a dataset along draw, source and tone."""
+    """`values`, with one batch axis, as a dataset along draw, source, tone and any relay."""
     draw, source, tone = "draw", "source", "tone"
     dims = dict.fromkeys(["gain_sd", "gain_sr"], (draw, source, tone))
     dims |= dict.fromkeys(["gain_rd", "noise_power"], (draw, tone))
     dims |= dict.fromkeys(["source_budget", "weights", "min_rate"], (draw, source))
     dims |= dict.fromkeys(["relay_budget", "total_budget"], (draw,))
+    if values["gain_sr"].ndim == 4:
+        dims |= {"gain_sr": (draw, "relay", source, tone), "gain_rd": (draw, "relay", tone)}
+        dims |= {"relay_budget": (draw, "relay")}
     tones = np.arange(values["gain_sd"].shape[-1])
     return xr.Dataset({name: (dims[name], value) for name, value in values.items()}, {tone: tones})
 
 
 def assert_holds(problem, expected, rtol=1e-13):
     assert problem.gain_sd.shape == np.shape(expected["gain_sd"])
+    assert problem.gain_sr.shape == np.shape(expected["gain_sr"])
+    assert problem.block_size == expected.get("block_size", 1)
     for field in FIELDS:
         np.testing.assert_allclose(getattr(problem, field), expected.get(field, 1), rtol=rtol, err_msg=field)
     assert list(limits_of(problem)) == [field for field in LIMITS if field in expected]

@@ -15,6 +15,7 @@ SUFFIXES = [".npz", ".mat"]
 #: Details that a program of format 1 could store, under the names of fields that came later.
 NAMESAKES = {"feasible": "yes", "proven_infeasible": [1, 1, 1], "lower_bound": [7.0, 8.0, 9.0]}
 NAMESAKES |= {"total_price": 3, "demand_price": [1, 2], "rate_price": "none"}
+NAMESAKES |= {"relay": "on the roof", "protocol_index": 2}
 
 
 def example(batch=(3,), sources=2, subcarriers=4, dtype=np.float32):
@@ -39,6 +40,12 @@ def with_newer_fields(solution):
     return dataclasses.replace(solution, **flags, **reals)
 
 
+def with_choices(solution, relays=2):
+    prices = solution.relay_price[..., None] + np.arange(relays, dtype=solution.relay_price.dtype)
+    choices = {"relay": (solution.owner + 1) % relays, "protocol_index": solution.owner + 2}
+    return dataclasses.replace(solution, **choices, relay_price=prices)
+
+
 def stored_variables(path):
     with path.open("rb") as file:
         return dict(np.load(file)) if path.suffix == ".npz" else scipy.io.loadmat(file, squeeze_me=True)
@@ -56,6 +63,15 @@ def test_round_trip(tmp_path, suffix, sizes, dtype):
     save_solution(tmp_path / f"result{suffix}", solution)
     assert_same(load_solution(tmp_path / f"result{suffix}"), solution)
     assert [path.name for path in tmp_path.iterdir()] == [f"result{suffix}"]
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("relays", [1, 3])
+@pytest.mark.parametrize("sizes", [((), 2, 4), ((3,), 2, 3), ((1,), 1, 1), ((2, 1), 1, 4), ((0,), 2, 4)])
+def test_relays_and_protocols_round_trip(tmp_path, suffix, relays, sizes):
+    solution = with_choices(example(*sizes), relays)
+    save_solution(tmp_path / f"result{suffix}", solution)
+    assert_same(load_solution(tmp_path / f"result{suffix}"), solution)
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
@@ -80,7 +96,9 @@ def test_a_detail_in_a_format_1_file_is_not_taken_for_a_newer_field(tmp_path, ki
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
-@pytest.mark.parametrize("solution", [example(), with_newer_fields(example())], ids=["absent", "present"])
+@pytest.mark.parametrize(
+    "solution", [example(), with_choices(with_newer_fields(example()), 1)], ids=["absent", "present"]
+)
 def test_a_detail_keeps_a_newer_fields_name_and_the_field_is_kept_too(tmp_path, suffix, solution):
     path = tmp_path / f"result{suffix}"
     save_solution(path, solution, NAMESAKES)
