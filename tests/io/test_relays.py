@@ -48,7 +48,7 @@ def test_the_problems_own_order_needs_no_flag(tmp_path, kind, batch):
     assert_holds(load_problem(write(tmp_path, kind, values)), values, rtol=0)
 
 
-@pytest.mark.parametrize("kind", ["npz", "v5"])
+@pytest.mark.parametrize("kind", ["npz", pytest.param("v5", marks=pytest.mark.costly)])
 def test_every_stated_order_is_followed(tmp_path, kind):
     for order in ORDERS:
         assert_holds(load_problem(write(tmp_path, kind, stored_as(order, SQUARE)), axes=order), SQUARE)
@@ -166,6 +166,7 @@ def test_named_arrays_each_have_their_own_order(tmp_path, name):
         assert_holds(load_problem(saved(tmp_path, mixed)), SQUARE)
 
 
+@pytest.mark.costly
 def test_relays_are_matched_by_label(tmp_path):
     data = labelled(SQUARE).assign_coords(relay=["roof", "mast"])
     path = saved(tmp_path, data.drop_vars("gain_rd"), "h5netcdf")
