@@ -21,8 +21,12 @@ def cell(
     radius: float = 500.0,
     delay: float = 300e-9,
     fair: bool = False,
+    relays: int | None = None,
 ) -> Arguments:
-    """An uplink sector in watts: dropped users, path loss, shadowing and twelve-tap multipath."""
+    """An uplink sector in watts: dropped users, path loss, shadowing and twelve-tap multipath.
+
+    A number of `relays` gives a relay axis, with each relay in the middle of an equal slice of the sector.
+    """
     reach = radius * np.sqrt(rng.uniform(0.07**2, 1, (count, K)))
     user = reach * np.exp(1j * rng.uniform(-np.pi / 3, np.pi / 3, (count, K)))
     relay, noise = 0.6 * radius, 10 ** ((-174 + 5 - 30) / 10) * spacing
@@ -39,14 +43,17 @@ def cell(
             h[draw] = np.einsum("...l,...ln->...n", taps[draw], phases)
         return abs(h) ** 2 * 10 ** (-loss / 10)[..., None] / noise
 
-    sd, sr, rd = link(abs(user), 8, 10), link(abs(user - relay), 8, 10), link(np.full(count, relay), 4, -5)
-    weights = 1 / np.log2(1 + np.maximum(sd, sr).mean(2) * 0.2 * K / N) if fair else np.ones((count, K))
+    sites = relay * np.exp(1j * np.pi / 3 * np.linspace(-1, 1, 2 * (relays or 1) + 1)[1::2])
+    sd, sr = link(abs(user), 8, 10), link(abs(user[:, None] - sites[:, None]), 8, 10)
+    rd, best = link(np.full((count, len(sites)), relay), 4, -5), np.maximum(sd, sr.max(1))
+    weights = 1 / np.log2(1 + best.mean(2) * 0.2 * K / N) if fair else np.ones((count, K))
+    sr, rd = (sr, rd) if relays else (sr[:, 0], rd[:, 0])
     return _exact_in_float32(
         gain_sd=sd,
         gain_sr=sr,
         gain_rd=rd,
         source_budget=np.full((count, K), 0.2),
-        relay_budget=np.ones(count),
+        relay_budget=np.ones(rd.shape[:-1]),
         weights=weights,
     )
 

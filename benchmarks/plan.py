@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import marc_jax as mj
-from benchmarks.hard_sets import SETS
+from benchmarks.hard_sets import SETS, Arguments
 from marc_jax.model.goals import EnergyEfficiency, Goal, MaxMin, MinPower, ProportionalFair, SumRate
 
 SEED = 0
@@ -180,8 +180,12 @@ def paper_problem(sources: int, subcarriers: int, count: int) -> mj.Problem:
 
 def hard_problem(name: str, count: int) -> mj.Problem:
     """Seeded draws of a hard set, in float32 on the host."""
-    arguments = SETS[name](np.random.default_rng(SEED), count)
-    return mj.Problem(**{field: array.astype(np.float32) for field, array in arguments.items()})
+    return single_precision(SETS[name](np.random.default_rng(SEED), count))
+
+
+def single_precision(arguments: Arguments, block_size: int = 1) -> mj.Problem:
+    fields = {field: array.astype(np.float32) for field, array in arguments.items()}
+    return mj.Problem(**fields, block_size=block_size)
 
 
 def greedy_owners(problem: mj.Problem, protocol: str) -> np.ndarray:

@@ -26,12 +26,14 @@ from marc_jax.model.goals import Goal, SumRate, get_goal
 from marc_jax.model.limits import check_demands, scored, with_both_limits, within_total
 from marc_jax.model.problem import Problem, Solution, aligned_with, checked_problem, limits_of
 from marc_jax.model.protocols import get_protocol
+from marc_jax.model.resource_blocks import block_count
+from marc_jax.model.routes import in_given_form, in_solver_form, needs_routes, relays_of, simplified
 from marc_jax.model.sensitivity import goal_gradient, optimum_gradient
-from marc_jax.model.validation import checked_owner, known_name
+from marc_jax.model.validation import check_whole_blocks, checked_owner, known_name
 from marc_jax.numerics.backend import check_backend
 from marc_jax.runtime.batching import run
 from marc_jax.runtime.job import Job
-from marc_jax.runtime.kernel import Kernel
+from marc_jax.runtime.kernel import Kernel, PowerMethod
 from marc_jax.runtime.progress import in_steps, progress_bar
 from marc_jax.runtime.staged import is_staged
 
@@ -58,7 +60,8 @@ def solve(
 
     Args:
         problem: any batch shape, or none. Large batches are tiled.
-        protocol: "af", "ndf", "adf", "cf" or "direct".
+        protocol: "af", "ndf", "adf", "cf", "direct", "two-slot", or a mixture such as "adf+cf+two-slot", in
+            which each subcarrier takes the best.
         method: "dual", "gradient", "exhaustive", a pair such as "greedy+separate", or a method's object.
             The first three also run under `jit` and `vmap`.
         goal: "sum-rate", "max-min", "proportional-fair", "min-power" or `EnergyEfficiency(circuit_power)`.
@@ -72,7 +75,7 @@ def solve(
             realisations. Not used under `jit`.
     """
     problem, chosen = checked_problem(problem), get_method(method)
-    chosen.check_size(problem.sources, problem.subcarriers)
+    check_method(chosen, protocol, *_sizes(problem))
     if isinstance(chosen, TwoStage):
         with _job(chosen.power, problem, protocol, history, devices, progress) as job:
             return _towards(goal, job, problem, functools.partial(run_two_stage, chosen.carriers, key=key))
@@ -85,9 +88,10 @@ def assign_carriers(
 ) -> Int[Array, "*batch N"]:
     """Each subcarrier's owner, by "random" (which needs `key`), "greedy" or "hungarian", on the host."""
     problem, chosen = checked_problem(problem), _pick("carrier method", method, CARRIER_METHODS)
-    chosen.check_size(problem.sources, problem.subcarriers)
+    check_method(chosen, protocol, *_sizes(problem))
     check_backend()
-    return run_carriers(chosen, get_protocol(protocol), problem, key)
+    rule = simplified(get_protocol(protocol))
+    return run_carriers(chosen, rule, in_solver_form(problem, rule), key)
 
 
 def allocate_power(
@@ -101,10 +105,15 @@ def allocate_power(
     devices: Sequence[Any] | None = None,
     progress: Progress = False,
 ) -> Solution:
-    """Powers for a given `owner` `[..., N]`, by "equal", "separate" or "joint". Runs under `jit`."""
+    """Powers for a given `owner` `[..., N]`, by "equal", "separate" or "joint". Runs under `jit`.
+
+    "equal" and "joint" also choose each subcarrier's relay and protocol.
+    """
     problem, chosen = checked_problem(problem), _pick("power method", method, POWER_METHODS)
     (owner,) = aligned_with(problem, {"owner": owner}, ["BN"])
-    owner = checked_owner(owner, problem.sources, problem.gain_rd.shape)
+    owner = checked_owner(owner, problem.sources, (*problem.batch_shape, problem.subcarriers))
+    check_whole_blocks(owner, min(problem.block_size, problem.subcarriers))
+    check_method(chosen, protocol, *_sizes(problem))
     with _job(chosen, problem, protocol, history, devices, progress) as job:
         solution = _towards(goal, job, problem, functools.partial(run, owner=owner))
     return dataclasses.replace(solution, power_iterations=solution.iterations)
@@ -169,7 +178,7 @@ def _objective_if_feasible(problem: Problem, solution: Solution) -> Array:
 
 @jax.jit
 def _change_in_each_realisation(gradient: Problem, tangent: Problem) -> Array:
-    batch_axes = gradient.relay_budget.ndim
+    batch_axes = gradient.weights.ndim - 1
     terms = jax.tree.map(lambda a, b: (a * b).sum(tuple(range(batch_axes, a.ndim))), gradient, tangent)
     return functools.reduce(jnp.add, jax.tree.leaves(terms))
 
@@ -181,12 +190,19 @@ def _is_plain(problem: Problem, goal: Goal) -> bool:
 def _towards(
     goal: str | Goal, job: Job, problem: Problem, run_job: Callable[[Job, Problem], Solution]
 ) -> Solution:
-    """Run `job` in the way that its kernel has of dealing with `goal` and the problem's limits."""
-    goal = get_goal(goal)
+    goal, rule = get_goal(goal), simplified(job.protocol)
     check_demands(problem.min_rate, goal)
+    solution = _pursue(goal, dataclasses.replace(job, protocol=rule), in_solver_form(problem, rule), run_job)
     if _is_plain(problem, goal):
-        return run_job(job, problem)
+        solution = dataclasses.replace(solution, rate_price=None)
+    return in_given_form(solution, problem, job.protocol)
+
+
+def _pursue(goal: Goal, job: Job, problem: Problem, run_job: Callable[[Job, Problem], Solution]) -> Solution:
+    """Run `job` in the way that its kernel has of dealing with `goal`, limits and routes."""
     kernel = job.kernel.for_goals()
+    if _is_plain(problem, goal) and (kernel is None or not problem.has_relay_axis):
+        return run_job(job, problem)
     if kernel is None:
         return scored(problem, goal, run_job(job, within_total(problem, job.protocol)))
     solution = run_job(
@@ -199,6 +215,34 @@ def _towards(
         demand_price=None if problem.min_rate is None else solution.demand_price,
         total_price=None if problem.total_budget is None else solution.total_price,
     )
+
+
+def check_method(
+    method: Method | CarrierMethod,
+    protocol: str,
+    sources: int,
+    subcarriers: int,
+    relays: int = 1,
+    block_size: int = 1,
+) -> None:
+    """Raise `ValueError` if `method` cannot solve such problems."""
+    rule = get_protocol(protocol)
+    if needs_routes(rule, subcarriers, relays, block_size) and not method.takes_routes:
+        features = {
+            "several relays": relays_of(rule, relays) > 1,
+            "resource blocks": min(block_size, subcarriers) > 1,
+            "a mixture of protocols": len(rule.members) > 1,
+        }
+        others = "'dual' for the optimum, or 'greedy+joint' or 'greedy+equal' as a baseline"
+        if isinstance(method, CarrierMethod | PowerMethod):
+            others = "'greedy' or 'random'" if isinstance(method, CarrierMethod) else "'joint' or 'equal'"
+        found = " and ".join(feature for feature, is_there in features.items() if is_there)
+        raise ValueError(f"{method.name!r} has no meaning with {found}. Use {others}.")
+    method.check_size(sources, block_count(subcarriers, block_size))
+
+
+def _sizes(problem: Problem) -> tuple[int, int, int, int]:
+    return problem.sources, problem.subcarriers, problem.relays, problem.block_size
 
 
 def get_method(method: str | Method, options: Mapping[str, Any] | None = None) -> Method:

@@ -14,6 +14,7 @@ from marc_jax.model.owners import Assigned
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.protocols.base import Care, Mode
 from marc_jax.model.protocols.formulas import LARGEST_GAIN, either
+from marc_jax.model.resource_blocks import block_firsts
 from marc_jax.model.scaling import Budget, Scaled, is_present
 from marc_jax.numerics.primitives import over_rows, row_sum, stored
 from marc_jax.runtime.kernel import in_any_lane
@@ -40,11 +41,27 @@ class RelayRange(NamedTuple):
         return RelayRange(low, jnp.where(where & ~(self.high < most), most, self.high))
 
 
+class Route(NamedTuple):
+    """One protocol through each relay that it can use. Arrays are as in `Bidders`, after a relay axis.
+
+    `is_open` says on which subcarriers branching has left it. The corners' rates are at weight 1.
+    """
+
+    relay: Array
+    b: Array
+    c: Array
+    is_open: Array
+    corners: tuple[Corner, ...] | None = None
+    most_power: Array | None = None
+
+
 class Bidders(NamedTuple):
     """Who may bid for each subcarrier. Rows are all K sources, or one row of fixed owners.
 
     Below `least_prices`, gain / price could leave the range in which the protocols' formulas hold. Where
     the relay's range is limited, `most_power` limits each bid's source power in place of the budget.
+
+    Where there are `routes`, `allowed` has a column for each block, and the relays' prices come last.
     """
 
     a: Array
@@ -58,10 +75,22 @@ class Bidders(NamedTuple):
     budget: Budget
     corners: tuple[Corner, ...] | None = None
     most_power: Array | None = None
+    routes: tuple[Route, ...] | None = None
+    block_size: int = 1
 
     @property
     def present(self) -> Array:
         return is_present(self.budget, self.c)
+
+    @property
+    def may_own(self) -> Array:
+        """Who is allowed on each block that is more than padding."""
+        present = block_firsts(self.present, self.block_size)
+        return present if self.allowed is None else self.allowed & present
+
+    @property
+    def relays(self) -> int:
+        return 1 if self.routes is None else len(self.routes[0].relay)
 
     @property
     def power_limit(self) -> Array | int:
@@ -73,6 +102,10 @@ class Bidders(NamedTuple):
             return self._replace(corners=find_corners(protocol, self.a, self.b, self.c, self.w, self.budget))
         return self._replace(relay_range=relay_range)
 
+    def unlimited(self) -> "Bidders":
+        routes = self.routes and tuple(one._replace(corners=None, most_power=None) for one in self.routes)
+        return self._replace(relay_range=None, corners=None, routes=routes)
+
     def spread(self, per_source: Array) -> Array:
         return per_source[:, None] if self.fixed is None else self.fixed.spread(per_source)[None]
 
@@ -83,17 +116,17 @@ class Bidders(NamedTuple):
 def all_sources(problem: Scaled, allowed: Array | None, relay_range: RelayRange | None) -> Bidders:
     a, b, c, w = problem.a, problem.b, problem.c, problem.weights[:, None]
     return Bidders(
-        a, b, c, w, allowed, None, relay_range, _least_prices(row_sum(w * (a + b)), c), problem.budget
+        a, b, c, w, allowed, None, relay_range, least_prices(row_sum(w * (a + b)), c), problem.budget
     )
 
 
 def owners_only(links: Assigned, relay_range: RelayRange | None) -> Bidders:
     a, b, c, w = links.a, links.b, links.c, links.w
-    least_prices = _least_prices(links.collect(w * (a + b)), c)
-    return Bidders(a[None], b[None], c, w[None], None, links, relay_range, least_prices, links.budget)
+    least = least_prices(links.collect(w * (a + b)), c)
+    return Bidders(a[None], b[None], c, w[None], None, links, relay_range, least, links.budget)
 
 
-def _least_prices(source_gains: Array, c: Array) -> Array:
+def least_prices(source_gains: Array, c: Array) -> Array:
     gains = jnp.append(source_gains, row_sum(c))
     return jnp.maximum(gains / LARGEST_GAIN[c.dtype.name], _SMALLEST_PRICE)
 

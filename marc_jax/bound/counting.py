@@ -44,10 +44,7 @@ def counting_bound(protocol: Protocol, bidders: Bidders, terms: Terms) -> tuple[
 
     Any terms will do. Relay ranges are left out.
     """
-    bidders, terms = (
-        bidders._replace(relay_range=None, corners=None),
-        _admissible(terms, bidders.least_prices),
-    )
+    bidders, terms = bidders.unlimited(), _admissible(terms, bidders.least_prices)
     margin, budget = margin_of(terms.rent), bidders.budget
     modes = jax.vmap(lambda prices: bids(protocol, bidders, jnp.append(prices, terms.relay_price)))(
         terms.prices

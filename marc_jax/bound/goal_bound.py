@@ -9,16 +9,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.bound.bids import Bidders, bids, highest_bid
+from marc_jax.bound.bids import Bidders, highest_bid
 from marc_jax.bound.margin import FEW_ROUNDINGS, SOURCE_RUN, SUBCARRIER_RUN, at_most, margin_of
+from marc_jax.bound.routes import Bids, all_bids, block_bids
 from marc_jax.model.protocols import Protocol
-from marc_jax.model.protocols.base import Mode
-from marc_jax.model.utility import Utility
+from marc_jax.model.resource_blocks import block_sums
+from marc_jax.model.utility import Utility, by_kind
 from marc_jax.numerics.primitives import TINY, over_rows, row_sum
 
 
 class Prices(NamedTuple):
-    """`bonus` is what each source's rate is worth beyond `Utility.linear`, and `level` the trial level."""
+    """`bonus` is what each source's rate is worth beyond `Utility.linear`, and `level` the trial level.
+
+    `relay` is `[R]`.
+    """
 
     bonus: Array
     source: Array
@@ -34,7 +38,7 @@ class Prices(NamedTuple):
         return (utility.power_cost(self.level) + self.total) * utility.costs
 
     def charged(self, utility: Utility) -> Array:
-        """The K + 1 prices that bids pay."""
+        """The K + R prices that bids pay."""
         return jnp.append(self.source, self.relay) + self.shared(utility)
 
 
@@ -51,7 +55,7 @@ class Account(NamedTuple):
 
 def weighted(bidders: Bidders, weights: Array) -> Bidders:
     """`bidders`, whose weights are 1, with these weights."""
-    least = bidders.least_prices * jnp.append(weights, weights.max())
+    least = bidders.least_prices * jnp.append(weights, jnp.full(bidders.relays, weights.max()))
     w, corners = bidders.spread(weights), bidders.corners
     corners = corners and tuple(corner._replace(rate=w * corner.rate) for corner in corners)
     return bidders._replace(w=w, least_prices=jnp.maximum(least, TINY), corners=corners)
@@ -60,11 +64,14 @@ def weighted(bidders: Bidders, weights: Array) -> Bidders:
 def admissible(prices: Prices, bidders: Bidders, utility: Utility) -> Prices:
     """Prices for which the proof holds: none negative, and none too low for the protocols' formulas."""
     bonus = jnp.maximum(prices.bonus, 0)
-    weights = utility.linear + bonus
+    weights, (least_source, least_relay) = (
+        utility.linear + bonus,
+        by_kind(bidders.least_prices, bidders.relays),
+    )
     return Prices(
         bonus,
-        jnp.maximum(prices.source, jnp.maximum(bidders.least_prices[:-1] * weights, TINY)),
-        jnp.maximum(prices.relay, jnp.maximum(bidders.least_prices[-1] * weights.max(), TINY)),
+        jnp.maximum(prices.source, jnp.maximum(least_source * weights, TINY)),
+        jnp.maximum(prices.relay, jnp.maximum(least_relay * weights.max(), TINY)),
         jnp.maximum(prices.total, 0),
         jnp.maximum(prices.level, TINY),
     )
@@ -72,12 +79,12 @@ def admissible(prices: Prices, bidders: Bidders, utility: Utility) -> Prices:
 
 def open_account(
     protocol: Protocol, bidders: Bidders, utility: Utility, prices: Prices
-) -> tuple[Account, tuple[Mode, ...]]:
+) -> tuple[Account, Bids]:
     """The account of every allocation among `bidders`, whose weights are 1; and the bids."""
     prices, margin = admissible(prices, bidders, utility), margin_of(prices.level)
-    modes = bids(protocol, weighted(bidders, prices.weights(utility)), prices.charged(utility))
-    bid_total = row_sum(highest_bid(bidders, map(at_most, modes)), run=SUBCARRIER_RUN)
-    budgets = prices.relay * bidders.budget + prices.total * utility.total
+    modes = all_bids(protocol, weighted(bidders, prices.weights(utility)), prices.charged(utility))
+    bid_total = row_sum(highest_bid(bidders, [block_bids(bidders, modes, at_most)]), run=SUBCARRIER_RUN)
+    budgets = prices.relay.sum() * bidders.budget + prices.total * utility.total
     common = bid_total + budgets + margin * (jnp.abs(bid_total) + budgets)
     return Account(prices.bonus[None], (1 + margin) * (prices.source * bidders.budget)[None], common), modes
 
@@ -121,13 +128,15 @@ def level_bound(utility: Utility, account: Account, level: Array) -> Array:
 
 
 def bound_by_counting_heads(protocol: Protocol, bidders: Bidders, utility: Utility) -> Array:
-    """0 if the sources that need a subcarrier cannot each have one that carries, or no rate counts.
+    """0 if the sources that need a block cannot each have one that carries, or no rate counts.
 
     Otherwise infinite. An SNR of 0 at one power is 0 at every power.
     """
     carries = protocol.snr(bidders.a, bidders.b, bidders.c) > 0
     # The product of two small gains may be 0 in the dtype.
     carries |= (bidders.b > 0) & (bidders.c > 0) & protocol.uses_relay
+    if bidders.block_size > 1:
+        carries = block_sums(carries.astype(bidders.c.dtype), bidders.block_size) > 0
     if bidders.allowed is not None:
         carries &= bidders.allowed
     dtype, is_needy = bidders.c.dtype, utility.is_needy

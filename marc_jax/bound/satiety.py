@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.bound.bids import Bidders
+from marc_jax.bound.routes import over_routes
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.utility import Utility
 from marc_jax.numerics.primitives import TINY
@@ -28,6 +29,14 @@ def held_to_needs(
     """
     if bidders.relay_range is None:
         return bidders
+    if bidders.routes is not None:
+        limits = over_routes(
+            lambda member, one: held_to_needs(member, one, utility, ceiling, is_wanted).most_power,
+            protocol,
+            bidders,
+        )
+        routes = (route._replace(most_power=most) for route, most in zip(bidders.routes, limits, strict=True))
+        return bidders._replace(routes=tuple(routes))
     is_sated = utility.is_needy & (utility.linear == 0) & (utility.logarithmic == 0)
     needs = jnp.where(utility.balanced > 0, utility.needs(ceiling), utility.demands)
     is_held = is_sated & is_wanted & bidders.relay_range.is_limited

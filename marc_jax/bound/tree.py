@@ -1,7 +1,7 @@
 """The branch-and-bound tree, in arrays of fixed size.
 
-A node is the problem under the splits on its path. Each split divides a node in two on one subcarrier:
-by whether a source owns it, or by whether its relay power is above a threshold.
+A node is the problem under the splits on its path. Each split divides a node in two: by whether a source owns
+a block, whether a subcarrier takes a route, or whether its relay power is above a threshold.
 """
 
 from typing import NamedTuple
@@ -20,6 +20,8 @@ _ROOT = -1
 
 
 class Split(NamedTuple):
+    """A `source` of K + j stands for route j. Where it is below K, `subcarrier` counts blocks."""
+
     subcarrier: Array
     source: Array
     threshold: Array
@@ -65,23 +67,26 @@ def next_node(tree: Tree) -> tuple[Array, Array]:
     return jnp.where(tree.size == 0, _ROOT, best), tree.prices[best // 2]
 
 
-def restrictions(tree: Tree, slot: Array, sources: int, subcarriers: int) -> tuple[Array, RelayRange]:
-    """Who may own each subcarrier in the node at `slot`, and the range of its relay power."""
-    source_index = jnp.arange(sources, dtype=jnp.int32)[:, None]
+def restrictions(
+    tree: Tree, slot: Array, sources: int, subcarriers: int, routes: int = 0
+) -> tuple[Array, RelayRange]:
+    """What the node at `slot` allows, a row for each source and then each route; and the relay's range."""
+    source_index = jnp.arange(sources + routes, dtype=jnp.int32)[:, None]
 
     def ascend(carry: tuple[Array, Array, RelayRange]) -> tuple[Array, Array, RelayRange]:
         slot, allowed, (low, high) = carry
         parent, yes = slot // 2, slot % 2 == 1
         subcarrier, source, threshold = (part[parent] for part in tree.split)
         here = jnp.arange(subcarriers, dtype=jnp.int32) == subcarrier
-        allowed &= ~(here & (source >= 0) & ((source_index == source) != yes))
+        is_rival = (source_index < sources) == (source < sources) if routes else True
+        allowed &= ~(here & (source >= 0) & is_rival & ((source_index == source) != yes))
         here &= source == RELAY
         low = jnp.where(here & yes, jnp.maximum(low, threshold), low)
         high = jnp.where(here & ~yes, jnp.minimum(high, threshold), high)
         return tree.slot[parent], allowed, RelayRange(low, high)
 
     zeros = jnp.zeros(subcarriers, tree.prices.dtype)
-    carry = slot, jnp.ones((sources, subcarriers), bool), RelayRange(zeros, zeros + jnp.inf)
+    carry = slot, jnp.ones((sources + routes, subcarriers), bool), RelayRange(zeros, zeros + jnp.inf)
     return jax.lax.while_loop(lambda carry: carry[0] != _ROOT, ascend, carry)[1:]
 
 

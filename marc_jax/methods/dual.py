@@ -10,7 +10,7 @@ from marc_jax.search.goals.branching import GoalSearch
 
 @dataclasses.dataclass(frozen=True)
 class Dual(BranchAndBound):
-    """Owners and powers from the prices of the K + 1 budgets, and a bound that no allocation exceeds.
+    """Owners and powers from the prices of the budgets, and a bound that no allocation exceeds.
 
     One iteration is one node of a branch-and-bound tree: a price search, the counting bound, a rounding to
     owners, and the best powers for them. Large problems usually need only the first.
@@ -23,6 +23,7 @@ class Dual(BranchAndBound):
     """
 
     name: ClassVar[str] = "dual"
+    takes_routes: ClassVar = True
 
     def for_goals(self) -> GoalSearch:
         return GoalSearch(self.tolerance, self.max_nodes)

@@ -12,6 +12,7 @@ from marc_jax.bound.tree import Tree
 from marc_jax.methods.power.joint import Joint
 from marc_jax.model.goal_scaling import GoalOutcome
 from marc_jax.model.protocols import Protocol
+from marc_jax.model.resource_blocks import over_subcarriers
 from marc_jax.model.scaling import Outcome, Scaled
 from marc_jax.model.validation import check_count
 from marc_jax.numerics.primitives import select_tree
@@ -31,7 +32,8 @@ class _State(NamedTuple):
 class Exhaustive(Kernel):
     """All K^N assignments, one after another, each with `Joint` powers. One iteration is one assignment.
 
-    An assignment's power search ends as soon as its bound shows that it cannot beat the best so far.
+    With blocks, N counts those. An assignment's power search ends as soon as its bound shows that it cannot
+    beat the best so far.
 
     Attributes:
         tolerance: as for `Joint`.
@@ -43,6 +45,7 @@ class Exhaustive(Kernel):
     max_nodes: int = Joint.max_nodes
     max_assignments: int = 65536
     name: ClassVar[str] = "exhaustive"
+    takes_routes: ClassVar = True
     numeric_options: ClassVar = ("tolerance",)
 
     def __post_init__(self) -> None:
@@ -103,9 +106,11 @@ class GoalEnumeration(Kernel):
         return GoalPowers(self.tolerance, self.max_nodes)
 
     def start(self, protocol: Protocol, problem: Scaled, history: bool) -> _State:
-        sources, subcarriers = problem.a.shape
-        guess = self._powers().start(protocol, problem, history)
-        trace = None if guess.history is None else jnp.full(sources**subcarriers + 1, guess.history[0])
+        assignments, guess = (
+            len(problem.a) ** problem.blocks,
+            self._powers().start(protocol, problem, history),
+        )
+        trace = None if guess.history is None else jnp.full(assignments + 1, guess.history[0])
         tree = self._fresh_tree(protocol, problem, guess, jnp.int32(0))
         current = guess._replace(
             history=None, tree=tree, goal_tree=tree._replace(first_bound=guess.goal_tree.bound)
@@ -113,12 +118,12 @@ class GoalEnumeration(Kernel):
         return _State(current, jnp.int32(0), jnp.where(guess.done, guess.tree.bound, 0), trace, guess.done)
 
     def advance(self, protocol: Protocol, problem: Scaled, state: _State) -> _State:
-        (sources, subcarriers), powers = problem.a.shape, self._powers()
+        assignments, powers = len(problem.a) ** problem.blocks, self._powers()
         current, is_over = powers.next_node(protocol, _numbered(problem, state.tried), state.current)
         tried = state.tried + is_over.astype(jnp.int32)
         bound = jnp.where(is_over, jnp.maximum(state.bound, current.tree.bound), state.bound)
         level = powers.goal_level(problem, current)
-        current = powers.moved_on(problem, current, bound, tried >= sources**subcarriers)
+        current = powers.moved_on(problem, current, bound, tried >= assignments)
         starts_again = state.current.is_seeking & ~current.is_seeking
         history = record(state.history, jnp.where(starts_again, 0, state.tried + 1), level)
         tried, bound = jnp.where(starts_again, 0, tried), jnp.where(starts_again, 0, bound)
@@ -138,5 +143,7 @@ class GoalEnumeration(Kernel):
 def _numbered(problem: Scaled, number: Array) -> Scaled:
     """The problem under the assignment whose owners are the digits of `number` in base K."""
     sources, subcarriers = problem.a.shape
-    places = jnp.array([sources**digit for digit in range(subcarriers)], jnp.int32)
-    return problem._replace(owner=number // places % sources)
+    places = jnp.array([sources**digit for digit in range(problem.blocks)], jnp.int32)
+    return problem._replace(
+        owner=over_subcarriers(number // places % sources, problem.block_size, subcarriers)
+    )

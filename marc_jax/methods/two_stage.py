@@ -41,6 +41,10 @@ class TwoStage:
     def name(self) -> str:
         return f"{self.carriers.name}+{self.power.name}"
 
+    @property
+    def takes_routes(self) -> bool:
+        return self.carriers.takes_routes and self.power.takes_routes
+
     def check_size(self, sources: int, subcarriers: int) -> None:
         self.carriers.check_size(sources, subcarriers)
         self.power.check_size(sources, subcarriers)
@@ -48,9 +52,9 @@ class TwoStage:
 
 def run_carriers(method: CarrierMethod, protocol: Protocol, problem: Problem, key: Any) -> jax.Array:
     assign = _assigner(method, protocol, problem, key, history=False)
-    size = max(_BLOCK_GAINS // (problem.sources * problem.subcarriers), 1)
+    size = max(_BLOCK_GAINS // (problem.relays * problem.sources * problem.subcarriers), 1)
     flat = on_host(problem)
-    owners = map_blocks(lambda rows, _: assign(rows_of(flat, rows), rows).owner, len(flat.relay_budget), size)
+    owners = map_blocks(lambda rows, _: assign(rows_of(flat, rows), rows).owner, len(flat.weights), size)
     return jnp.asarray(unflatten(joined(*owners), problem.batch_shape))
 
 
@@ -88,7 +92,7 @@ def _assigner(
 
     def assign(block: Problem, rows: slice) -> Assignment:
         scaled = scale(within_total(block, protocol))
-        return method.assign(protocol, scaled, keys_of(rows, len(block.relay_budget)), history)
+        return method.assign(protocol, scaled, keys_of(rows, len(block.weights)), history)
 
     return assign
 

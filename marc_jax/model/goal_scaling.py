@@ -9,13 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from marc_jax.model.first_units import first_unit_for_all, unspent_and_empty_budget_prices
 from marc_jax.model.goals import Formula
 from marc_jax.model.limits import meets_limits
 from marc_jax.model.problem import Problem, Solution, with_fields
 from marc_jax.model.protocols import Protocol
-from marc_jax.model.rates import BITS_PER_NAT, allocation_rates, ownership
-from marc_jax.model.scaling import Budget, Scaled, nan_unless, solvable
-from marc_jax.model.sensitivity import first_unit_for_all, power_worth, unspent_and_empty_budget_prices
+from marc_jax.model.rates import BITS_PER_NAT, ownership
+from marc_jax.model.routes import relay_totals
+from marc_jax.model.scaling import Budget, Scaled, nan_unless, real_allocation, solvable
+from marc_jax.model.sensitivity import power_worth
 from marc_jax.model.utility import Utility
 from marc_jax.numerics.primitives import row_sum
 
@@ -32,7 +34,7 @@ class Slopes(NamedTuple):
 
     rates: Float[Array, " K"]
     demands: Float[Array, " K"]
-    budgets: Float[Array, " K+1"]
+    budgets: Float[Array, " K+R"]
     total: Float[Array, ""]
 
 
@@ -49,6 +51,7 @@ class GoalOutcome(NamedTuple):
     bound: Float[Array, ""]
     slopes: Slopes
     price_steps: Int[Array, ""]
+    relay: Int[Array, " N"] | None
 
 
 def solvable_for_goal(
@@ -82,11 +85,9 @@ def unscale_for_goal(
     Rates, objective and feasibility are computed afresh from the powers that are returned.
     """
     count, capped = scaled.budget, _capped(problem)
-    p = outcome.p * (capped.source_budget / count)[outcome.owner]
-    q = outcome.q * (capped.relay_budget / count)
-    rates = allocation_rates(problem, protocol, outcome.owner, p, q, scaled.padded_from)
+    p, q, routing, rates = real_allocation(capped, protocol, scaled, outcome)
     objective = formula.objective(problem.weights, rates, row_sum(p + q))
-    feasible = meets_limits(problem, outcome.owner, p, q, rates) & valid
+    feasible = meets_limits(problem, outcome.owner, p, q, rates, routing.relay) & valid
     proven = outcome.proven_infeasible & ~feasible & valid
     minimises, unit = formula.constant > 0, _objective_unit(capped, formula, count)
 
@@ -114,6 +115,7 @@ def unscale_for_goal(
         history=None if outcome.history is None else as_objective(outcome.history),
         feasible=feasible,
         proven_infeasible=proven,
+        **routing._asdict(),
     )
     gain = jnp.where(minimises, objective * (objective / unit), unit)
     slopes = jax.tree.map(lambda slope: slope * gain, outcome.slopes)
@@ -127,7 +129,10 @@ def _with_prices(
     assert problem.min_rate is not None and problem.total_budget is not None
     count, capped = scaled.budget, _capped(problem)
     owner, p, q, budgets = solution.owner, solution.source_power, solution.relay_power, _budgets(capped)
-    spent = jnp.append(row_sum(jnp.where(ownership(owner, problem.sources), p, 0)), row_sum(q))
+    spent = jnp.append(
+        row_sum(jnp.where(ownership(owner, problem.sources), p, 0)),
+        relay_totals(q, solution.relay, problem.relays),
+    )
     by_rate = slopes.rates * (count / BITS_PER_NAT)
     by_demand = slopes.demands * (count / BITS_PER_NAT)
     by_demand = jnp.where(problem.min_rate > _BINDING_SHARE * solution.user_rates, by_demand, 0)
@@ -141,6 +146,7 @@ def _with_prices(
         owner,
         p,
         q,
+        solution.relay,
         own + shared,
         count,
         scaled.owner is not None,
@@ -153,8 +159,8 @@ def _with_prices(
     by_total = jnp.where(is_starved, first_unit, by_total)
     own = jnp.where(is_starved, 0, own)
     prices = {
-        "source_price": own[:-1],
-        "relay_price": own[-1],
+        "source_price": own[: problem.sources],
+        "relay_price": own[problem.sources :].reshape(problem.relay_budget.shape),
         "total_price": by_total,
         "demand_price": by_demand,
         "rate_price": by_rate,

@@ -12,6 +12,7 @@ from marc_jax.model.goals import Formula, Goal
 from marc_jax.model.problem import Problem, Solution, with_fields
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.rates import ownership
+from marc_jax.model.routes import relay_totals
 from marc_jax.model.validation import is_traced
 from marc_jax.numerics.primitives import row_sum
 from marc_jax.numerics.promotion import mixing_ranks, over_batch
@@ -31,16 +32,19 @@ def check_demands(demands: Any, goal: Goal) -> None:
             )
 
 
-def meets_limits(problem: Problem, owner: Array, p: Array, q: Array, rates: Array) -> Array:
+def meets_limits(
+    problem: Problem, owner: Array, p: Array, q: Array, rates: Array, relay: Array | None
+) -> Array:
     """Whether one realisation's allocation keeps every budget and meets every demand."""
     leeway = LEEWAY[rates.dtype.name]
-    spent, relayed = row_sum(jnp.where(ownership(owner, problem.sources), p, 0)), row_sum(q)
+    spent = row_sum(jnp.where(ownership(owner, problem.sources), p, 0))
+    relayed = relay_totals(q, relay, problem.relay_budget.size)
     is_met = spent <= (1 + leeway) * problem.source_budget
     if problem.min_rate is not None:
         is_met &= rates >= (1 - leeway) * problem.min_rate
-    is_met &= relayed <= (1 + leeway) * problem.relay_budget
+    is_met &= (relayed <= (1 + leeway) * problem.relay_budget).all()
     if problem.total_budget is not None:
-        is_met &= spent.sum() + relayed <= (1 + leeway) * problem.total_budget
+        is_met &= spent.sum() + relayed.sum() <= (1 + leeway) * problem.total_budget
     return is_met.all()
 
 
@@ -60,13 +64,16 @@ def within_total(problem: Problem, protocol: Protocol) -> Problem:
     if problem.total_budget is None:
         return plain
     arrays: Any = jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(problem)) else np
-    wanted = problem.source_budget.sum(-1) + problem.relay_budget * float(protocol.uses_relay)
+    relayed = problem.relay_budget.sum(-1) if problem.has_relay_axis else problem.relay_budget
+    wanted = problem.source_budget.sum(-1) + relayed * float(protocol.uses_relay)
     fits = wanted <= problem.total_budget
     factor = arrays.where(fits, 1, problem.total_budget / arrays.where(fits, 1, wanted))
     return with_fields(
         plain,
         source_budget=problem.source_budget * factor[..., None],
-        relay_budget=arrays.asarray(problem.relay_budget * factor),
+        relay_budget=arrays.asarray(
+            problem.relay_budget * (factor[..., None] if problem.has_relay_axis else factor)
+        ),
     )
 
 
@@ -75,7 +82,13 @@ def scored(problem: Problem, goal: Goal, solution: Solution) -> Solution:
     # The gains are not needed, and may be large and on the host.
     empty = np.zeros((*problem.weights.shape, 0), problem.gain_sd.dtype)
     light = with_fields(problem, gain_sd=empty, gain_sr=empty, gain_rd=empty[..., 0, :])
-    allocation = solution.owner, solution.source_power, solution.relay_power, solution.user_rates
+    allocation = (
+        solution.owner,
+        solution.source_power,
+        solution.relay_power,
+        solution.user_rates,
+        solution.relay,
+    )
     objective, feasible = _score(light, goal.formula(), *allocation)
     # Whatever the method proved or priced was for the sum rate, and within other budgets.
     unproved: dict[str, Any] = dict.fromkeys(("upper_bound", "gap", "source_price", "relay_price"))
@@ -84,12 +97,16 @@ def scored(problem: Problem, goal: Goal, solution: Solution) -> Solution:
 
 @jax.jit
 @mixing_ranks()
-def _score(problem: Problem, formula: Formula, *allocation: Array) -> tuple[Array, Array]:
-    def score(problem: Problem, owner: Array, p: Array, q: Array, rates: Array) -> tuple[Array, Array]:
+def _score(problem: Problem, formula: Formula, *allocation: Any) -> tuple[Array, Array]:
+    def score(
+        problem: Problem, owner: Array, p: Array, q: Array, rates: Array, relay: Any
+    ) -> tuple[Array, Array]:
         objective = formula.objective(problem.weights, rates, row_sum(p + q))
         is_valid = ~jnp.isnan(rates.sum())
         if problem.min_rate is not None:
             is_valid &= (problem.min_rate >= 0).all()
-        return jnp.where(is_valid, objective, jnp.nan), meets_limits(problem, owner, p, q, rates) & is_valid
+        return jnp.where(is_valid, objective, jnp.nan), meets_limits(
+            problem, owner, p, q, rates, relay
+        ) & is_valid
 
     return over_batch(score, problem.batch_shape)(problem, *allocation)

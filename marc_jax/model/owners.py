@@ -8,6 +8,7 @@ from jax import Array
 
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.rates import owned, ownership
+from marc_jax.model.routes import relay_totals
 from marc_jax.model.scaling import Budget, Scaled, is_present
 from marc_jax.numerics.primitives import log1p, row_sum, stored
 
@@ -16,7 +17,10 @@ _MASK_UP_TO = 8
 
 
 class Assigned(NamedTuple):
-    """The owner's gains and weight on each subcarrier, all `[N]`, and the sources' `weights`, `[K]`."""
+    """The owner's gains and weight on each subcarrier, all `[N]`, and the sources' `weights`, `[K]`.
+
+    Where the problem has routes, `b` and `c` are those through each subcarrier's `relay`.
+    """
 
     owner: Array
     a: Array
@@ -25,6 +29,18 @@ class Assigned(NamedTuple):
     w: Array
     weights: Array
     budget: Budget
+    relay: Array | None = None
+    relays: int = 1
+
+    def through(self, b: Array, c: Array, relay: Array) -> "Assigned":
+        """The same owners through other relays. `b` and `c` are their gains through each, `[R, N]`."""
+        return self._replace(b=stored(owned(b, relay)), c=stored(owned(c, relay)), relay=relay, relays=len(c))
+
+    def spread_relays(self, per_relay: Array) -> Array:
+        return per_relay[0] if self.relay is None else _spread(per_relay, self.relay)
+
+    def collect_relays(self, per_subcarrier: Array) -> Array:
+        return relay_totals(per_subcarrier, self.relay, self.relays)
 
     def spread(self, per_source: Array) -> Array:
         return _spread(per_source, self.owner)
@@ -44,14 +60,15 @@ class Assigned(NamedTuple):
         return p * self.spread(jnp.where(totals > 0, self.budget / totals, 0))
 
 
-def assign(problem: Scaled, owner: Array | None = None) -> Assigned:
-    """The problem under `owner`, by default its own."""
+def assign(problem: Scaled, owner: Array | None = None, relay: Array | None = None) -> Assigned:
+    """The problem under `owner`, by default its own. One with routes needs each subcarrier's `relay`."""
     owner = problem.owner if owner is None else owner
     assert owner is not None
-    a, b = stored(owned(problem.a, owner)), stored(owned(problem.b, owner))
-    return Assigned(
+    a, b = stored(owned(problem.a, owner)), stored(owned(problem.b, owner if relay is None else owner[None]))
+    links = Assigned(
         owner, a, b, problem.c, stored(_spread(problem.weights, owner)), problem.weights, problem.budget
     )
+    return links if relay is None else links.through(b, problem.c, relay)
 
 
 def equal_powers(protocol: Protocol, links: Assigned) -> tuple[Array, Array]:

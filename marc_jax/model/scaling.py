@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from marc_jax.model.first_units import unspent_and_empty_budget_prices
 from marc_jax.model.limits import meets_limits
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import Protocol
-from marc_jax.model.rates import BITS_PER_NAT, allocation_rates
-from marc_jax.model.resource_blocks import BlockSize
-from marc_jax.model.sensitivity import unspent_and_empty_budget_prices
+from marc_jax.model.protocols.mixture import Mixture, under_index
+from marc_jax.model.rates import BITS_PER_NAT, Routing, allocation_rates, owned, relayed_gains
+from marc_jax.model.resource_blocks import BlockSize, block_count, splits_block
 from marc_jax.model.utility import Utility
 from marc_jax.numerics.primitives import row_sum
 
@@ -48,6 +49,15 @@ class Scaled(NamedTuple):
         return self.b.ndim > self.a.ndim
 
     @property
+    def relays(self) -> int:
+        return self.c.shape[-2] if self.has_routes else 1
+
+    @property
+    def blocks(self) -> int:
+        """Their number, with any padding."""
+        return block_count(self.c.shape[-1], self.block_size)
+
+    @property
     def budget(self) -> Budget:
         return self.c.shape[-1] if self.padded_from is None else self.padded_from
 
@@ -69,6 +79,7 @@ class Outcome(NamedTuple):
     bound: Float[Array, ""] | None = None
     prices: Float[Array, " K+1"] | None = None
     price_steps: Int[Array, ""] | None = None
+    relay: Int[Array, " N"] | None = None
 
 
 def scale(problem: Problem, owner: Any = None, padded_from: Array | None = None) -> Scaled:
@@ -102,25 +113,45 @@ def solvable(problem: Problem, owner: Array | None, padded_from: Array | None) -
     limit = MAX_SNR[scaled.a.dtype.name]
     fine = (jnp.minimum(problem.gain_sd, problem.gain_sr) >= 0) & (scaled.a <= limit) & (scaled.b <= limit)
     fine &= ((problem.source_budget >= 0) & (problem.weights >= 0) & (problem.weights < np.inf))[:, None]
-    fine &= ((problem.gain_rd >= 0) & (problem.relay_budget >= 0) & (scaled.c <= limit))[None]
+    fine &= ((problem.gain_rd >= 0) & (problem.relay_budget[..., None] >= 0) & (scaled.c <= limit))[
+        ..., None, :
+    ]
     if owner is not None:
         fine &= ((owner >= 0) & (owner < problem.sources))[None]
+    if owner is not None and problem.block_size > 1:
+        count = problem.subcarriers if padded_from is None else padded_from
+        fine &= ~(splits_block(owner, problem.block_size) & is_present(count, owner))
     valid = row_sum((~fine).astype(scaled.a.dtype).ravel(), run=fine.size) == 0
     return jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), scaled), valid
 
 
+def real_allocation(
+    problem: Problem, protocol: Protocol, scaled: Scaled, outcome: Any
+) -> tuple[Array, Array, Routing, Array]:
+    """An outcome's powers in the unit of the budgets, its routing, and the rates computed from them."""
+    count, owner, relay = scaled.budget, outcome.owner, outcome.relay
+    p = outcome.p * (problem.source_budget / count)[owner]
+    q = outcome.q * (problem.relay_budget / count)[() if relay is None else relay]
+    index = None
+    if isinstance(protocol, Mixture):
+        b, c = relayed_gains(problem.gain_sr, problem.gain_rd, relay)
+        index = protocol.best_index(owned(problem.gain_sd, owner) * p, owned(b, owner) * p, c * q)
+        q = under_index(protocol, index, lambda member: q * float(member.uses_relay))
+    routing = Routing(relay, index)
+    return p, q, routing, allocation_rates(problem, protocol, owner, p, q, scaled.padded_from, routing)
+
+
 def unscale(problem: Problem, protocol: Protocol, scaled: Scaled, outcome: Outcome, valid: Array) -> Solution:
-    """One realisation's `Solution`. The rates are computed afresh from the powers that are returned."""
+    """One realisation's `Solution`."""
     count = scaled.budget
-    p = outcome.p * (problem.source_budget / count)[outcome.owner]
-    q = outcome.q * (problem.relay_budget / count)
-    rates = allocation_rates(problem, protocol, outcome.owner, p, q, scaled.padded_from)
+    p, q, routing, rates = real_allocation(problem, protocol, scaled, outcome)
     objective = (problem.weights * rates).sum()
     unit = objective_unit(problem, scaled.padded_from)
     extras: dict[str, Any] = {
         "price_steps": outcome.price_steps,
-        "feasible": meets_limits(problem, outcome.owner, p, q, rates) & valid,
+        "feasible": meets_limits(problem, outcome.owner, p, q, rates, routing.relay) & valid,
         "proven_infeasible": jnp.array(False),
+        **routing._asdict(),
     }
     if outcome.history is not None:
         extras["history"] = outcome.history * unit
@@ -131,7 +162,7 @@ def unscale(problem: Problem, protocol: Protocol, scaled: Scaled, outcome: Outco
         budgets = jnp.append(problem.source_budget, problem.relay_budget)
         prices = jnp.where(budgets > 0, outcome.prices * (unit * count) / budgets, 0)
         extras["source_price"], extras["relay_price"] = unspent_and_empty_budget_prices(
-            problem, protocol, outcome.owner, p, q, prices, count, scaled.owner is not None
+            problem, protocol, outcome.owner, p, q, None, prices, count, scaled.owner is not None
         )
     solution = Solution(
         outcome.owner,

@@ -9,18 +9,31 @@ from jaxtyping import Array, Bool, Float
 from marc_jax.model.goals import Formula
 
 
+def by_kind(per_node: Array, relays: int) -> tuple[Array, Array]:
+    """The sources' entries, and the relays'."""
+    return per_node[:-relays], per_node[-relays:]
+
+
 class Utility(NamedTuple):
     """Raise the `formula`'s level, with each rate at least its demand and the power at most `total`.
 
     Rates are in nats summed over subcarriers. `costs` says how much of the power a unit of each node's own
-    scaled power is; the relay comes last.
+    scaled power is; the relays come last.
     """
 
     formula: Formula
     weights: Float[Array, " K"]
     demands: Float[Array, " K"]
-    costs: Float[Array, " K+1"]
+    costs: Float[Array, " K+R"]
     total: Float[Array, ""]
+
+    @property
+    def relays(self) -> int:
+        return self.costs.size - self.weights.size
+
+    @property
+    def source_costs(self) -> Float[Array, " K"]:
+        return self.costs[: self.weights.size]
 
     @property
     def linear(self) -> Float[Array, " K"]:

@@ -91,7 +91,7 @@ def run_from_host(job: Job, problem: Problem, stages: HostStages) -> Solution:
         try:
             plan = _plan(job, problem, tile)
             solve_rows = functools.partial(_solve_host_rows, plan, flat, stages)
-            parts = map_blocks(solve_rows, len(flat.relay_budget), plan.size, job.progress)
+            parts = map_blocks(solve_rows, len(flat.weights), plan.size, job.progress)
             break
         except jax.errors.JaxRuntimeError as error:
             if not _is_out_of_memory(error):
@@ -127,14 +127,15 @@ def _solve_host_rows(
 
 def _first_tile(job: Job, problem: Problem) -> Tile:
     each = -(-math.prod(problem.batch_shape) // len(job.chosen_devices))
-    shared_size = job.kernel.shared_size(problem.sources, problem.subcarriers)
-    return job.tile(problem, shared_size or problem.subcarriers).fitted(each)
+    return job.tile(problem, job.shared_size(problem) or problem.subcarriers).fitted(each)
 
 
 def _plan(job: Job, problem: Problem, tile: Tile) -> _Plan:
-    devices, shared_size = job.chosen_devices, job.kernel.shared_size(problem.sources, problem.subcarriers)
+    devices, shared_size = job.chosen_devices, job.shared_size(problem)
     subcarriers, is_padded = shared_size or problem.subcarriers, shared_size is not None
     layout = Layout(tile.block, problem.sources, subcarriers, working_dtype(problem), is_padded, devices)
+    if problem.has_relay_axis:
+        layout = layout._replace(relay_axis=(problem.relays,), block_size=problem.block_size)
     cores = usable_cores() if len(devices) == 1 and devices[0].platform == "cpu" else 1
     size = tile.share(math.prod(problem.batch_shape), cores) if cores > 1 else layout.rows
     return _Plan(program_for(job.stages(problem, tile.lanes), layout), job.shared(problem, is_padded), size)

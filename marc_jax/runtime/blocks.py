@@ -48,7 +48,9 @@ def padded(block: Problem, owner: Any, rows: int, subcarriers: int) -> tuple[Pro
         return whole
 
     leaves, structure = jax.tree.flatten(block)
-    whole = structure.unflatten([*(grown(gain, subcarriers) for gain in leaves[:3]), *map(grown, leaves[3:])])
+    whole = jax.tree.unflatten(
+        structure, [*(grown(gain, subcarriers) for gain in leaves[:3]), *map(grown, leaves[3:])]
+    )
     return whole, None if owner is None else grown(owner, subcarriers)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from marc_jax.model.goals import Formula
 from marc_jax.model.problem import Problem
 from marc_jax.model.protocols import Protocol
+from marc_jax.model.routes import route_count
 from marc_jax.runtime.devices import default_device
 from marc_jax.runtime.kernel import Kernel
 from marc_jax.runtime.lanes import Shared, Stages
@@ -34,8 +35,14 @@ class Job:
     def chosen_devices(self) -> tuple[Any, ...]:
         return self.devices or (default_device(),)
 
+    def shared_size(self, problem: Problem) -> int | None:
+        """The N to pad to, in whole resource blocks."""
+        blocks = self.kernel.shared_size(problem.sources, problem.blocks)
+        return blocks and blocks * problem.block_size
+
     def tile(self, problem: Problem, subcarriers: int, is_staged: bool = False) -> Tile:
         values = self.kernel.lane_values(problem.sources, subcarriers)
+        values *= route_count(self.protocol, problem.relays)
         is_uneven = self.kernel.is_uneven(problem.sources)
         return plan_tile(
             self.chosen_devices[0], values, working_dtype(problem).itemsize, is_uneven, is_staged

@@ -28,9 +28,11 @@ class Kernel(abc.ABC):
     numeric_options: ClassVar[tuple[str, ...]] = ()
     #: Whether the kernel is given `Scaled.utility`, and finishes with a `GoalOutcome`.
     takes_goal: ClassVar[bool] = False
+    #: Whether the kernel, or else the one `for_goals`, takes several relays, blocks and mixtures.
+    takes_routes: ClassVar[bool] = False
 
     def for_goals(self) -> "Kernel | None":
-        """The kernel that stands in where there is a goal or a limit. None if the method ignores goals."""
+        """The kernel that stands in for a goal, a limit or routes. None if the method ignores goals."""
         return None
 
     def numbers(self) -> dict[str, float]:
@@ -60,7 +62,7 @@ class Kernel(abc.ABC):
         return False
 
     def check_size(self, sources: int, subcarriers: int) -> None:  # noqa: B027
-        """Raise `ValueError` if the method cannot run at this size."""
+        """Raise `ValueError` if the method cannot run at this size. `subcarriers` counts blocks."""
 
     @abc.abstractmethod
     def start(self, protocol: Protocol, problem: Scaled, history: bool) -> Any: ...

@@ -1,6 +1,7 @@
 """A kernel compiled for one shape of block, and the short calls that take a block through it."""
 
 import functools
+import math
 import secrets
 import threading
 import time
@@ -32,7 +33,10 @@ _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 class Layout(NamedTuple):
-    """The sizes that a program is compiled for. Each device has `block` realisations."""
+    """The sizes that a program is compiled for. Each device has `block` realisations.
+
+    `block_size` is the problem's, and counts subcarriers.
+    """
 
     block: int
     sources: int
@@ -40,6 +44,8 @@ class Layout(NamedTuple):
     dtype: np.dtype
     is_padded: bool
     devices: tuple[Any, ...]
+    relay_axis: tuple[int, ...] = ()
+    block_size: int = 1
 
     @property
     def rows(self) -> int:
@@ -126,6 +132,7 @@ def _make(stages: Stages, layout: Layout) -> Program:
             _description(stages, layout), layout.devices, functools.partial(_compile, stages, layout)
         )
     values = stages.lanes * stages.kernel.lane_values(layout.sources, layout.subcarriers)
+    values *= math.prod(layout.relay_axis)
     rounds = min(layout.block // stages.lanes + _SPARE_ROUNDS, max(_FIRST_CALL_VALUES // values, 1))
     return Program(layout, rounds, *compiled)
 
@@ -148,7 +155,8 @@ def _compile(stages: Stages, layout: Layout, is_for_storing: bool) -> list[Any]:
     def scalar(dtype: Any = layout.dtype) -> Any:
         return jax.ShapeDtypeStruct((), dtype, sharding=layout.sharding())
 
-    shapes = [(rows, K, N), (rows, K, N), (rows, N), (rows, K), (rows,), (rows, K)]
+    by_relay = rows, *layout.relay_axis
+    shapes = [(rows, K, N), (*by_relay, K, N), (*by_relay, N), (rows, K), by_relay, (rows, K)]
     limits: tuple[str, ...] = ()
     formula = None
     if stages.kernel.takes_goal:
@@ -156,7 +164,7 @@ def _compile(stages: Stages, layout: Layout, is_for_storing: bool) -> list[Any]:
         limits, formula = LIMITS, jax.tree.map(lambda _: scalar(), Formula())
     owner = by_row((rows, N), np.int32) if isinstance(stages.kernel, PowerMethod) else None
     inputs, block_tree = jax.tree.flatten(
-        (Problem.tree_unflatten(Structure(limits), map(by_row, shapes)), owner)
+        (Problem.tree_unflatten(Structure(limits, layout.block_size), map(by_row, shapes)), owner)
     )
     numbers = {name: scalar() for name in stages.kernel.numbers()}
     common, shared_tree = jax.tree.flatten(Shared(numbers, scalar() if layout.is_padded else None, formula))

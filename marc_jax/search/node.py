@@ -95,20 +95,20 @@ def solve_node(protocol: Protocol, problem: Scaled, node: Node, effort: Effort, 
         protocol, bidders, node.prices, temperature, precision, cutoff, is_hurried=node.is_hurried
     )
 
-    unsplit = Split(jnp.int32(0), jnp.int32(0), found.prices[0]), jnp.array(False)
-    verdict = Verdict(found.bound, found.bound, found.prices, *unsplit, best, found.steps)
+    unsplit = Split(jnp.int32(0), jnp.int32(0), found.prices[0]), jnp.zeros_like(found.bound)
+    verdict = Verdict(found.bound, found.bound, found.prices, unsplit[0], jnp.array(False), best, found.steps)
     if links is None:
         verdict = _seek_owners(
             protocol, problem, node, effort, bidders, claims_of(found, problem.budget), verdict
         )
     else:
         verdict = verdict._replace(best=_keep_better(protocol, links, found, node.precision, cutoff, best))
-    split, can_split = jax.lax.cond(
+    split, stake = jax.lax.cond(
         in_any_lane(node.is_open(verdict)),
         lambda: choose_split(protocol, bidders, found.prices, found.offers, found.shares, bidders.budget),
         lambda: unsplit,
     )
-    return verdict._replace(split=split, can_split=can_split)
+    return verdict._replace(split=split, can_split=stake > 0)
 
 
 def _seek_owners(

@@ -68,7 +68,7 @@ def over_offers(per_offer: Iterable[Array]) -> Array:
 
 
 def share_subcarriers(
-    bidders: Bidders, offers: tuple[Offer, ...], memory: tuple[Array, ...], temperature: Array
+    bidders: Bidders, offers: tuple[Offer, ...], memory: tuple[Array, ...] | None, temperature: Array
 ) -> Sharing:
     best = stored(jnp.maximum(highest_bid(bidders, (o.value for o in offers[:-1])), offers[-1].value[0]))
     behind = [jnp.clip((best - offer.value) * (1 / temperature), 0, _FURTHEST) for offer in offers]
@@ -86,7 +86,8 @@ def share_subcarriers(
     norm = stored(jax.lax.rsqrt(over_offers(r * r for r in near)))
     roots = tuple(r * norm for r in near)
 
-    memory = tuple(jnp.maximum(old, _LEAST_RECALL * root) for old, root in zip(memory, roots, strict=True))
+    recalled = zip(memory or roots, roots, strict=True)
+    memory = tuple(jnp.maximum(old, _LEAST_RECALL * root) for old, root in recalled)
     nearness = tuple(r * (1 / temperature) for r in near)
     stiff = [(root + old) * old * n for root, old, n in zip(roots, memory, nearness, strict=True)]
     others = over_offers(jnp.where(root > RULING_ROOT, 0, s) for root, s in zip(roots, stiff, strict=True))

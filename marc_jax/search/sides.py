@@ -5,7 +5,7 @@ or not, over a source's sides, and over the sign of a rent. As in `shares.py`, t
 shares that the last step predicted. Arrays are `[2, K, N]`, by side, source and subcarrier.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ class Choice(NamedTuple):
 class Sides(NamedTuple):
     """The choices at one set of terms. `weight` is the remembered share of each side, `[2, K]`."""
 
-    offer: Offer
+    offer: Any
     mode: Choice | None
     taken: Choice
     idle: Choice
@@ -66,6 +66,7 @@ class Sides(NamedTuple):
     remembered_stray: Array
     regret: Array
     budget: Budget
+    block_size: int
 
     def by_subcarrier(self, part: Array) -> Array:
         return stored(
@@ -74,18 +75,18 @@ class Sides(NamedTuple):
 
 
 def weigh_sides(
-    protocol: Protocol,
     terms: Terms,
-    modes: tuple[Mode, ...],
+    offer: Any,
+    mode: Choice | None,
     allowed: Array,
     budget: Budget,
     memory: Memory,
     temperature: Array,
     head_start: Array | None = None,
+    block_size: int = 1,
 ) -> Sides:
-    """`head_start` is what each side has besides its profit on the subcarriers."""
+    """`offer` and `mode` are from `mix_modes`. `head_start` is what each side has besides its profit."""
     fees = side_signs(terms.fees) * terms.fees
-    offer, mode = _mix_modes(protocol, modes, memory.mode, temperature)
     advantage = offer.value - terms.rent - fees[..., None] * terms.counted.astype(fees.dtype)
     taken = _choose(jnp.where(allowed, advantage, -jnp.inf), memory.taken, temperature)
     idle = _choose(-terms.rent, memory.idle, temperature)
@@ -95,7 +96,17 @@ def weigh_sides(
     weight, stray = jnp.stack([1 - memory.side, memory.side]), _BARRIER * temperature / terms.fees
     regret = (weight * row_sum(jnp.minimum(taken.share, 1 - taken.share) * jnp.abs(advantage))).sum()
     return Sides(
-        offer, mode, taken, idle, side, weight, stray, jnp.maximum(memory.strayed, stray), regret, budget
+        offer,
+        mode,
+        taken,
+        idle,
+        side,
+        weight,
+        stray,
+        jnp.maximum(memory.strayed, stray),
+        regret,
+        budget,
+        block_size,
     )
 
 
@@ -111,7 +122,7 @@ def _choose(advantage: Array, memory: Array, temperature: Array) -> Choice:
     return Choice(value, stored(share), stored(mixed * inverse * (1 / temperature)))
 
 
-def _mix_modes(
+def mix_modes(
     protocol: Protocol, modes: tuple[Mode, ...], memory: Array, temperature: Array
 ) -> tuple[Offer, Choice | None]:
     """Only on a kink do many bids tie between their modes at once. Elsewhere the better mode will do."""

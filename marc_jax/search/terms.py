@@ -16,7 +16,7 @@ from marc_jax.search.claims import Claims
 from marc_jax.search.first_terms import first_terms
 from marc_jax.search.guess import price_floor
 from marc_jax.search.newton import moved
-from marc_jax.search.sides import Memory, weigh_sides
+from marc_jax.search.sides import Memory, mix_modes, weigh_sides
 from marc_jax.search.terms_step import step_terms
 
 #: Ends a search that never settles. One that does takes about ten steps.
@@ -67,7 +67,8 @@ def search_terms(
     def advance(state: _State) -> _State:
         terms = state.terms
         bound, modes = counting_bound(protocol, bidders, terms)
-        sides = weigh_sides(protocol, terms, modes, allowed, bidders.budget, state.memory, state.temperature)
+        mixed = mix_modes(protocol, modes, state.memory.mode, state.temperature)
+        sides = weigh_sides(terms, *mixed, allowed, bidders.budget, state.memory, state.temperature)
         step = step_terms(terms, modes, sides, state.memory, state.temperature)
         following = terms._replace(
             rent=terms.rent + step.rent,

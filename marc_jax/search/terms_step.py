@@ -5,7 +5,7 @@ fees and the share of its second side. Steps in prices are relative to them.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array
 
 from marc_jax.bound.counting import Terms, side_signs
 from marc_jax.model.protocols.base import Mode
+from marc_jax.model.resource_blocks import block_count
 from marc_jax.model.scaling import is_present
 from marc_jax.numerics.linear import solve_definite
 from marc_jax.numerics.primitives import TINY, row_products, row_sum
@@ -84,7 +85,7 @@ def remembered(
     modes: tuple[Mode, ...],
     sides: Sides,
     memory: Memory,
-    fall: Callable[[Offer | Mode], Array],
+    fall: Callable[[Any], Array],
     charged: Array,
     fee_step: Array,
     rent_step: Array,
@@ -113,7 +114,7 @@ def rent_system(sides: Sides, temperature: Array) -> tuple[Array, Array]:
     slope = 1 - sides.by_subcarrier(sides.taken.share) - sides.idle.share
     damping = (jnp.abs(slope) + _LEAST_RENT_MISS) / (_RENT_RADIUS * temperature)
     scale = jax.lax.rsqrt(sides.by_subcarrier(sides.taken.stiffness) + sides.idle.stiffness + damping)
-    return slope, jnp.where(is_present(sides.budget, scale), scale, 0)
+    return slope, jnp.where(is_present(block_count(sides.budget, sides.block_size), scale), scale, 0)
 
 
 def _own_derivatives(terms: Terms, sides: Sides, temperature: Array) -> _Own:

@@ -30,10 +30,7 @@ def short_of_walls(
 def wall_excess(
     bidders: Bidders, sharing: Sharing, rises: tuple[Array, ...], prices: Array, boldness: Array
 ) -> Array:
-    """For each row, how many times as far as it may an offer would rise, or 1.
-
-    It may rise by `boldness` distances more for each further time that its payments fit into the budgets.
-    """
+    """For each row, how many times as far as it may an offer would rise, or 1."""
     per_budget = 1 / (prices * bidders.budget)
     source_part, relay_part = bidders.spread(per_budget[:-1]), per_budget[-1]
     excess = jnp.ones_like(bidders.a)
@@ -41,7 +38,13 @@ def wall_excess(
         sharing.offers[:-1], sharing.roots, sharing.nearness, rises, strict=False
     ):
         load = jnp.maximum(offer.x * source_part, offer.y * relay_part)
-        inverse_allowance = load / (_SAFE_RISE * load + boldness * jnp.maximum(1 - load, 0))
         # An offer that rules its subcarrier has nothing left to take.
-        excess = jnp.maximum(excess, jnp.where(root > RULING_ROOT, 0, rise * near * inverse_allowance))
+        excess = jnp.maximum(
+            excess, jnp.where(root > RULING_ROOT, 0, rise * near * inverse_allowance(load, boldness))
+        )
     return fenced(excess).max(1)
+
+
+def inverse_allowance(load: Array, boldness: Array) -> Array:
+    """An offer may rise by `boldness` distances more for each further time that its `load` fits a budget."""
+    return load / (_SAFE_RISE * load + boldness * jnp.maximum(1 - load, 0))

@@ -89,7 +89,7 @@ def compiled(name, is_counted):
             all_sources(problem, None, None),
             (x[i].reshape(2, K) for i in (BONUS, SOURCE)),
         )
-        prices = Prices(bonus, source, x[RELAY], x[TOTAL], x[LEVEL])
+        prices = Prices(bonus, source, x[RELAY:TOTAL], x[TOTAL], x[LEVEL])
         if is_counted:
             terms = GoalTerms(x[RENT], x[LIMIT], prices, x[FEES].reshape(2, K))
             account, _ = open_counted_account(protocol, bidders, utility, terms)

@@ -14,7 +14,7 @@ class Joint(BranchAndBound, PowerMethod):
 
     DF and `direct` are concave, and get one price search, which nearly always solves them. For AF and CF,
     in place of the paper's 50 random starts, the search branches on relay powers until the bound is met. One
-    iteration is one node of that tree.
+    iteration is one node of that tree. It also chooses each subcarrier's relay and protocol.
 
     Attributes:
         tolerance: the gap at which to stop; `converged` says whether it was reached.
@@ -22,6 +22,7 @@ class Joint(BranchAndBound, PowerMethod):
     """
 
     name: ClassVar[str] = "joint"
+    takes_routes: ClassVar = True
 
     def for_goals(self) -> GoalPowers:
         return GoalPowers(self.tolerance, self.max_nodes)

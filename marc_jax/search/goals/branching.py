@@ -19,6 +19,8 @@ from marc_jax.model.goal_scaling import GoalOutcome
 from marc_jax.model.limits import LEEWAY
 from marc_jax.model.owners import assign, equal_powers
 from marc_jax.model.protocols import Protocol
+from marc_jax.model.resource_blocks import block_count
+from marc_jax.model.routes import route_count
 from marc_jax.model.scaling import Scaled
 from marc_jax.model.utility import Utility
 from marc_jax.numerics.primitives import select_tree
@@ -85,16 +87,19 @@ class GoalSearch(Kernel):
         return True
 
     def first_tree(self, protocol: Protocol, problem: Scaled, utility: Utility) -> Tree:
-        bidders = unit_bidders(protocol, problem, None, None)
+        bidders = unit_bidders(protocol, problem)
         prices = guess_prices(protocol, bidders, utility)
-        capacity = 1 if isinstance(self, PowerMethod) and protocol.is_concave else self.max_nodes
+        is_concave = protocol.is_concave and route_count(protocol, problem.relays) == 1
+        capacity = 1 if isinstance(self, PowerMethod) and is_concave else self.max_nodes
         return new_tree(capacity, _packed(prices), bound_by_counting_heads(protocol, bidders, utility))
 
     def start(self, protocol: Protocol, problem: Scaled, history: bool) -> Progress:
         assert problem.utility is not None
         utility, (sources, subcarriers) = problem.utility, problem.a.shape
-        owner = jnp.arange(subcarriers, dtype=jnp.int32) % sources if problem.owner is None else problem.owner
-        links, has_demands = assign(problem, owner), (utility.demands > 0).any()
+        in_turn = jnp.arange(subcarriers, dtype=jnp.int32) // problem.block_size % sources
+        owner = in_turn if problem.owner is None else problem.owner
+        relay = jnp.zeros_like(owner) if problem.has_routes else None
+        links, has_demands = assign(problem, owner, relay), (utility.demands > 0).any()
         is_on = (has_demands | (utility.formula.constant == 0)).astype(problem.c.dtype)
         p, q = within_budgets(protocol, links, utility, *(is_on * x for x in equal_powers(protocol, links)))
         both = jax.tree.map(lambda *parts: jnp.stack(parts), utility.closeness(), utility)
@@ -103,7 +108,7 @@ class GoalSearch(Kernel):
         powers = judged(protocol, links, utility.closeness(), p, q)
         powers = powers._replace(level=jnp.where(has_demands, powers.level, 1))
         whole, yes, none = jnp.ones_like(powers.level), jnp.array(True), jnp.int32(0)
-        best = Allocation(owner, powers, _unpacked(jnp.zeros_like(tree.prices[0])))
+        best = Allocation(owner, powers, _unpacked(jnp.zeros_like(tree.prices[0]), sources))
         state = Progress(tree, goal_tree, best, yes, ~yes, whole, yes, none, none, None, ~yes)
         state = state._replace(history=new_history(history, self.max_nodes, self.goal_level(problem, state)))
         state = self.moved_on(problem, state, tree.bound, tree.bound == 0)
@@ -121,8 +126,12 @@ class GoalSearch(Kernel):
         """Solve the most promising node and split it if need be. Also says whether the tree is finished."""
         utility, tree = self.utility(problem, state), state.tree
         (slot, packed), (sources, subcarriers) = next_node(tree), problem.a.shape
-        allowed, relay_range = restrictions(tree, slot, sources, subcarriers)
-        margin, counts = margin_of(packed), problem.owner is None and is_worth_counting(sources, subcarriers)
+        routes = route_count(protocol, problem.relays) if problem.has_routes else 0
+        allowed, relay_range = restrictions(tree, slot, sources, subcarriers, routes)
+        margin, counts = (
+            margin_of(packed),
+            problem.owner is None and is_worth_counting(sources, problem.blocks),
+        )
 
         def cutoff(level: Array, blur: Array) -> Array:
             gap = jnp.maximum(
@@ -132,9 +141,10 @@ class GoalSearch(Kernel):
             return jnp.where(state.is_seeking, jnp.minimum(level / (1 - gap), 1 - margin), level / (1 - gap))
 
         node = Node(
-            allowed,
+            allowed[:sources, : problem.blocks],
+            allowed[sources:],
             _within_budget(protocol, problem, utility, relay_range),
-            _unpacked(packed),
+            _unpacked(packed, sources),
             jnp.where(tree.size == 0, tree.first_bound, tree.open_bound[slot]),
             tree.size,
             state.counting_helps if counts else None,
@@ -173,7 +183,8 @@ class GoalSearch(Kernel):
             return size >= capacity
         is_in_doubt = state.is_seeking & (state.tree.bound >= 1)
         gap = 1 - state.best.powers.level / state.tree.bound
-        gives_up = is_impatient(size, gap, is_in_doubt, len(problem.a), problem.budget, self.max_nodes)
+        blocks = block_count(problem.budget, problem.block_size)
+        gives_up = is_impatient(size, gap, is_in_doubt, len(problem.a), blocks, self.max_nodes)
         return gives_up | (size >= capacity)
 
     def utility(self, problem: Scaled, state: Progress) -> Utility:
@@ -184,8 +195,8 @@ class GoalSearch(Kernel):
     def goal_level(self, problem: Scaled, state: Progress) -> Array:
         """The best allocation's level under the goal itself."""
         assert problem.utility is not None
-        owner, (p, q, rates, _) = state.best[:2]
-        return problem.utility.level(rates, total_power(assign(problem, owner), problem.utility, p, q))
+        owner, (p, q, rates, _, relay) = state.best[:2]
+        return problem.utility.level(rates, total_power(assign(problem, owner, relay), problem.utility, p, q))
 
     def moved_on(self, problem: Scaled, state: Progress, bound: Array, is_over: Array) -> Progress:
         """`state` in the second search if the first has done its part, and done if nothing is left to do."""
@@ -223,6 +234,7 @@ class GoalSearch(Kernel):
             bound,
             slopes,
             state.price_steps,
+            state.best.powers.relay,
         )
 
     def finish(self, protocol: Protocol, problem: Scaled, state: Progress) -> GoalOutcome:
@@ -249,8 +261,8 @@ def _packed(prices: Prices) -> Array:
     return jnp.append(as_vector(prices), prices.level)
 
 
-def _unpacked(packed: Array) -> Prices:
-    return from_vector(packed[:-1], packed[-1])
+def _unpacked(packed: Array, sources: int) -> Prices:
+    return from_vector(packed[:-1], packed[-1], sources)
 
 
 def _within_budget(
@@ -261,6 +273,7 @@ def _within_budget(
     At low SNR the relay-on peak lies far beyond the budget, and the cap tightens the bound a great deal.
     """
     budget = problem.budget
-    snr = protocol.snr(problem.a * budget, problem.b * budget, problem.c * budget).max(1)
+    snr = protocol.snr(problem.a * budget, problem.b * budget, problem.c[..., None, :] * budget).max(-1)
+    snr = snr.reshape(-1, len(problem.a)).max(0)
     is_faint = (utility.is_needy & (snr < _FAINT_SNR)).any() | ((snr * utility.weights).max() < _FAINT_SNR)
     return relay_range.within_budget((relay_range.low > 0) | is_faint, budget)

@@ -8,7 +8,7 @@ from marc_jax.bound.bids import Bidders
 from marc_jax.bound.goal_bound import Prices, admissible, wanted_rates, weighted
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.scaling import Budget
-from marc_jax.model.utility import Utility
+from marc_jax.model.utility import Utility, by_kind
 from marc_jax.numerics.primitives import TINY, log1p
 from marc_jax.search.goals.levels import with_fair_level
 from marc_jax.search.guess import first_prices
@@ -35,16 +35,18 @@ def guess_prices(protocol: Protocol, bidders: Bidders, utility: Utility) -> Pric
     bonus = worth * jnp.where(is_fair, 1, _DOUBTFUL_SHARE * jnp.ones_like(rates)) / (rates * rates.size)
     water_level = jnp.exp(jnp.minimum(utility.demands / counts, _MOST_NATS)) * (budget / (best_snr + TINY))
     saves_power = utility.formula.constant > 0
-    bonus = jnp.where(saves_power, utility.costs[:-1] * water_level, bonus)
+    bonus = jnp.where(saves_power, utility.source_costs * water_level, bonus)
     bonus = jnp.where(utility.is_needy, bonus, 0)
 
-    own = first_prices(protocol, weighted(bidders, utility.linear + bonus))
+    source, relay = by_kind(first_prices(protocol, weighted(bidders, utility.linear + bonus)), 1)
+    own = jnp.append(source, jnp.repeat(relay / utility.relays, utility.relays))
     most_power = budget * utility.costs.sum()
     binds = utility.total < most_power
     total = jnp.where(binds, own.sum() * budget / (2 * utility.total + TINY), 0)
     own = jnp.where(saves_power, _DOUBTFUL_SHARE * jnp.minimum(own, utility.costs), own)
     level = utility.level(rates, jnp.minimum(most_power, utility.total))
-    prices = Prices(bonus, own[:-1], own[-1], jnp.where(saves_power, 0, total), level)
+    source, relay = by_kind(own, utility.relays)
+    prices = Prices(bonus, source, relay, jnp.where(saves_power, 0, total), level)
     return with_fair_level(utility, admissible(prices, bidders, utility))
 
 
@@ -61,7 +63,7 @@ def lifted(utility: Utility, prices: Prices, budget: Budget, barrier: Array, mos
     """
     wanted = wanted_rates(utility, prices.bonus, prices.level)
     bonus = jnp.minimum(barrier / (wanted + TINY), most * prices.weights(utility))
-    source = jnp.minimum(barrier / budget, most * prices.charged(utility)[:-1])
+    source = jnp.minimum(barrier / budget, most * prices.charged(utility)[: wanted.size])
     return prices._replace(
         bonus=jnp.where(utility.is_needy, jnp.maximum(prices.bonus, bonus), 0),
         source=jnp.maximum(prices.source, source),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.bound.goal_bound import Account, Prices, surplus, wanted_rates
-from marc_jax.model.utility import Utility
+from marc_jax.model.utility import Utility, by_kind
 from marc_jax.numerics.primitives import TINY
 
 #: A ratio's trial level moves by at most e to this power at a time.
@@ -61,7 +61,8 @@ def with_ratio_level(
     own = jnp.append(prices.source, prices.relay)
     yielded = jnp.maximum(own - (rise + (total - prices.total)) * utility.costs, _KEPT_PRICE * own)
     own = jnp.where(spent > _BINDING_SHARE, yielded, own)
-    return Prices(prices.bonus, own[:-1], own[-1], total, prices.level + rise), stride
+    source, relay = by_kind(own, utility.relays)
+    return Prices(prices.bonus, source, relay, total, prices.level + rise), stride
 
 
 def with_fair_level(utility: Utility, prices: Prices) -> Prices:

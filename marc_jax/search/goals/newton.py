@@ -35,4 +35,4 @@ def cut_at_walls(step: Array, excess: Array, earned: Array) -> Array:
         return step / excess[0]
     cut = jnp.sqrt(excess * excess.max())
     mean = jnp.maximum((cut * earned).sum() / (earned.sum() + TINY), 1)
-    return step / jnp.concatenate([cut, cut, jnp.full(2, mean)])
+    return step / jnp.concatenate([cut, cut, jnp.full(step.size - 2 * cut.size, mean)])

@@ -7,25 +7,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from marc_jax.bound.bids import Bidders, RelayRange, all_sources, highest_bid, owners_only
-from marc_jax.bound.goal_bound import Prices, bound_by_counting_heads, weighted
+from marc_jax.bound.bids import Bidders, RelayRange, all_sources, owners_only
+from marc_jax.bound.goal_bound import Prices, bound_by_counting_heads
+from marc_jax.bound.routes import limited_routes, with_routes
 from marc_jax.bound.satiety import held_to_needs
 from marc_jax.bound.tree import Split
 from marc_jax.model.owners import assign
 from marc_jax.model.protocols import Protocol
+from marc_jax.model.resource_blocks import over_subcarriers
 from marc_jax.model.scaling import Scaled
 from marc_jax.model.utility import Utility
-from marc_jax.numerics.primitives import TINY, select_tree, sum_of
+from marc_jax.numerics.primitives import TINY, select_tree
 from marc_jax.runtime.kernel import in_any_lane
-from marc_jax.search.goals.claims import GoalClaims, claims_of
+from marc_jax.search.goals.claims import GoalClaims
+from marc_jax.search.goals.market import Market, OneRoute
 from marc_jax.search.goals.prices import Priced, blur_of, search_goal_prices
 from marc_jax.search.goals.recovery import Powers
 from marc_jax.search.goals.rounding import round_for_goal
-from marc_jax.search.goals.system import earning
+from marc_jax.search.goals.routes.market import ManyRoutes
+from marc_jax.search.goals.routes.rounding import round_routes
 from marc_jax.search.goals.terms import search_goal_terms
 from marc_jax.search.goals.worth import Model
 from marc_jax.search.rounding import spread_evenly
-from marc_jax.search.splitting import choose_split
 
 #: The first temperature, over a subcarrier's mean worth: from a guess, and from an earlier search's prices.
 _ROOT_WARMTH, _RESTART_WARMTH = 0.03, 0.003
@@ -41,8 +44,8 @@ _ROOT_TURNS, _MOST_TURNS, _FAIR_GAP = 3, 8, 0.003
 #: A gap wider than the first suggests that the model of worth promised what the powers could not keep. Turn
 #: by turn, it then goes through this many degrees of caution.
 _WIDE_GAP, _CAUTIONS = 0.03, 5
-#: A split on relay power lies no further up its range than this, so that both parts are smaller.
-_HIGHEST_SPLIT = 0.8
+#: Powers with the routes left open are final if they are within this many precisions of their bound.
+_FINAL_PRECISIONS = 4
 
 
 class Allocation(NamedTuple):
@@ -58,9 +61,12 @@ class Node(NamedTuple):
 
     `ceiling` is its parent's bound, and `counts` is None where counting is not compiled. An allocation whose
     level is `enough` ends the whole search.
+
+    `allowed` is by source and block, and `routes` by route and subcarrier.
     """
 
     allowed: Array
+    routes: Array
     relay_range: RelayRange
     prices: Prices
     ceiling: Array
@@ -70,9 +76,12 @@ class Node(NamedTuple):
     cutoff: Callable[[Array, Array], Array]
     enough: Array
 
-    def held(self, protocol: Protocol, bidders: Bidders, utility: Utility) -> Bidders:
-        """The price of a source that is held to its need is slow to find, so the root goes without."""
-        return held_to_needs(protocol, bidders, utility, self.ceiling, self.number > 0)
+    def market(self, protocol: Protocol, problem: Scaled, utility: Utility, routes: Array) -> Market:
+        """The node's market among these `routes`, for the problem's owners if it has any."""
+        bidders = unit_bidders(protocol, problem, self.allowed, routes, self.relay_range)
+        # The price of a source that is held to its need is slow to find, so the root goes without.
+        bidders = held_to_needs(protocol, bidders, utility, self.ceiling, self.number > 0)
+        return (ManyRoutes if problem.has_routes else OneRoute)(protocol, bidders)
 
 
 class Verdict(NamedTuple):
@@ -107,10 +116,17 @@ class _Turn(NamedTuple):
 
 
 def unit_bidders(
-    protocol: Protocol, problem: Scaled, allowed: Array | None, relay_range: RelayRange | None
+    protocol: Protocol,
+    problem: Scaled,
+    allowed: Array | None = None,
+    routes: Array | None = None,
+    relay_range: RelayRange | None = None,
 ) -> Bidders:
     """The problem's bidders at weight 1, with the limits on their powers if there is a `relay_range`."""
     problem = problem._replace(weights=jnp.ones_like(problem.weights))
+    if problem.has_routes:
+        bidders = with_routes(protocol, problem, allowed, routes)
+        return bidders if relay_range is None else limited_routes(protocol, bidders, relay_range)
     bidders = (
         all_sources(problem, allowed, None) if problem.owner is None else owners_only(assign(problem), None)
     )
@@ -121,30 +137,32 @@ def solve_goal_node(
     protocol: Protocol, problem: Scaled, utility: Utility, node: Node, best: Allocation
 ) -> Verdict:
     """`best` is the best allocation so far."""
-    bidders, level = unit_bidders(protocol, problem, node.allowed, node.relay_range), best.powers.level
-    ceiling = jnp.minimum(node.ceiling, bound_by_counting_heads(protocol, bidders, utility))
-    bidders = node.held(protocol, bidders, utility)
+    market, level = node.market(protocol, problem, utility, node.routes), best.powers.level
+    ceiling = jnp.minimum(node.ceiling, bound_by_counting_heads(protocol, market.bidders, utility))
     cutoff = jnp.where(ceiling > 0, node.cutoff(level, jnp.zeros_like(level)), jnp.inf)
     warmth = jnp.where(node.number == 0, _ROOT_WARMTH, jnp.full_like(level, _RESTART_WARMTH))
     precision = node.precision * (_COARSENESS if problem.owner is None else 1)
-    found = search_goal_prices(
-        protocol, bidders, utility, node.prices, warmth, precision, cutoff, node.enough
-    )
+    found = search_goal_prices(market, utility, node.prices, warmth, precision, cutoff, node.enough)
 
-    unsplit = Split(jnp.int32(0), jnp.int32(0), level), jnp.array(False)
-    bound, gauge = jnp.minimum(found.bound, ceiling), found.gauge
-    verdict = Verdict(bound, bound, blur_of(gauge), found.prices, gauge.leverage, *unsplit, best, found.steps)
+    unsplit = Split(jnp.int32(0), jnp.int32(0), level), jnp.zeros_like(level)
+    bound, gauge, prices = jnp.minimum(found.bound, ceiling), found.gauge, found.standing.prices
+    verdict = Verdict(
+        bound, bound, blur_of(gauge), prices, gauge.leverage, unsplit[0], jnp.array(False), best, found.steps
+    )
     if problem.owner is None:
-        verdict = _seek_owners(protocol, problem, utility, node, bidders, found, verdict)
+        verdict = _seek_owners(protocol, problem, utility, node, market, found, verdict)
     else:
         verdict = verdict._replace(best=_better(problem.owner, found, best))
+        if market.has_choice is not None:
+            routes, is_wanted = _routes_to_fix(market, utility, node, found, verdict.level)
+            verdict = _with_best_powers(protocol, problem, utility, node, routes, prices, is_wanted, verdict)
     gap = 1 - verdict.level / (verdict.bound + TINY)
-    split, can_split = jax.lax.cond(
+    split, stake = jax.lax.cond(
         in_any_lane(verdict.is_open(node)),
-        lambda: _split(protocol, bidders, utility, found, gap),
+        lambda: market.split(utility, found.standing, gap * gauge.leverage),
         lambda: unsplit,
     )
-    return verdict._replace(split=split, can_split=can_split)
+    return verdict._replace(split=split, can_split=stake > 0)
 
 
 def _seek_owners(
@@ -152,7 +170,7 @@ def _seek_owners(
     problem: Scaled,
     utility: Utility,
     node: Node,
-    bidders: Bidders,
+    market: Market,
     found: Priced,
     first: Verdict,
 ) -> Verdict:
@@ -171,8 +189,7 @@ def _seek_owners(
         counts = is_due(turn) & (number >= _FIRST_COUNT) & (number <= _LAST_COUNT)
         cutoff = jnp.where(counts, node.cutoff(verdict.level, verdict.blur), jnp.inf)
         bound, share, steps = search_goal_terms(
-            protocol,
-            bidders,
+            market,
             utility,
             claims,
             verdict.bound,
@@ -188,10 +205,11 @@ def _seek_owners(
         ambition = jnp.where(seed == 0, _FIRST_AMBITION * verdict.bound, between)
         caution = (jnp.maximum(number - _FIRST_COUNT, 0) % _CAUTIONS).astype(level.dtype)
         caution = jnp.where(verdict.is_wider_than(_WIDE_GAP), caution, 0)
-        model = Model(utility, claims, bidders.budget, found.gauge.size, caution)
+        model = Model(utility, claims, problem.budget, found.gauge.size, caution)
         owner = round_for_goal(
             model, node.allowed, seed, jnp.minimum(ambition, _MOST_AMBITION * node.enough), is_wanted
         )
+        owner = over_subcarriers(owner, problem.block_size, verdict.best.owner.size)
         # If nothing has beaten the owners that the search began with, they at least get their best powers.
         is_last_resort = (number == _MOST_TURNS - 1) & (level <= first.level)
         return jnp.where(is_last_resort, verdict.best.owner, owner)
@@ -200,56 +218,68 @@ def _seek_owners(
         verdict, claims = count(turn)
         is_wanted = is_due(turn) & verdict.is_open(node)
         owner = choose_owners(verdict, claims, turn.number, is_wanted)
-        owners = unit_bidders(protocol, problem._replace(owner=owner), None, node.relay_range)
-        owners = node.held(protocol, owners, utility)
-        is_wanted &= (owner != turn.owner).any() & (bound_by_counting_heads(protocol, owners, utility) > 0)
-        cutoff = jnp.where(is_wanted, verdict.level, jnp.inf)
-        priced = search_goal_prices(
-            protocol, owners, utility, found.prices, _RESTART_WARMTH, node.precision, cutoff, node.enough
-        )
-        verdict = verdict._replace(
-            best=_better(owner, priced, verdict.best), steps=verdict.steps + priced.steps
+        is_wanted &= (owner != turn.owner).any()
+        verdict = _with_best_powers(
+            protocol,
+            problem._replace(owner=owner),
+            utility,
+            node,
+            node.routes,
+            first.prices,
+            is_wanted,
+            verdict,
         )
         return _Turn(verdict, claims, owner, turn.number + 1)
 
-    start = _Turn(
-        first, claims_of(found.prices, found.offers, found.shares), first.best.owner * 0 - 1, jnp.int32(0)
-    )
+    start = _Turn(first, market.claims(found.standing), first.best.owner * 0 - 1, jnp.int32(0))
     return jax.lax.while_loop(lambda turn: in_any_lane(is_due(turn)), take_turn, start).verdict
 
 
-def _better(owner: Array, priced: Priced, best: Allocation) -> Allocation:
-    assert priced.powers is not None
+def _with_best_powers(
+    protocol: Protocol,
+    problem: Scaled,
+    utility: Utility,
+    node: Node,
+    routes: Array,
+    prices: Prices,
+    is_wanted: Array,
+    verdict: Verdict,
+) -> Verdict:
+    """`verdict` after a search for the owners' powers and, if routes tie, another with those fixed."""
+
+    def search(carry: tuple[Array, Prices, Array, Verdict]) -> tuple[Array, Prices, Array, Verdict]:
+        routes, prices, is_wanted, verdict = carry
+        market = node.market(protocol, problem, utility, routes)
+        is_wanted &= bound_by_counting_heads(protocol, market.bidders, utility) > 0
+        cutoff = jnp.where(is_wanted, verdict.level, jnp.inf)
+        priced = search_goal_prices(
+            market, utility, prices, _RESTART_WARMTH, node.precision, cutoff, node.enough
+        )
+        best = _better(problem.owner, priced, verdict.best)
+        verdict = verdict._replace(best=best, steps=verdict.steps + priced.steps)
+        if market.has_choice is not None:
+            routes, is_wanted = _routes_to_fix(market, utility, node, priced, verdict.level)
+        return routes, priced.standing.prices, is_wanted, verdict
+
+    start = routes, prices, is_wanted, verdict
+    if len(routes) <= 1:
+        return search(start)[-1]
+    # One loop for both searches compiles them once. The second leaves no choice, and so ends it.
+    return jax.lax.while_loop(lambda carry: in_any_lane(carry[2]), search, start)[-1]
+
+
+def _routes_to_fix(
+    market: Market, utility: Utility, node: Node, priced: Priced, level: Array
+) -> tuple[Array, Array]:
+    """One route for each subcarrier, and whether a search with those could gain on `level`."""
+    assert isinstance(market, ManyRoutes) and market.has_choice is not None
+    leeway = _FINAL_PRECISIONS * node.precision + blur_of(priced.gauge)
+    is_short = (level < (1 - leeway) * priced.bound) & (level < node.enough)
+    is_wanted = market.has_choice & (priced.steps > 0) & is_short
+    return round_routes(market, utility, priced.standing, node.number, is_wanted), is_wanted
+
+
+def _better(owner: Array | None, priced: Priced, best: Allocation) -> Allocation:
+    assert owner is not None and priced.powers is not None
     found = Allocation(owner, priced.powers, priced.following)
     return select_tree(priced.powers.level > best.powers.level, found, best)
-
-
-def _split(
-    protocol: Protocol, bidders: Bidders, utility: Utility, found: Priced, gap: Array
-) -> tuple[Split, Array]:
-    charged, bids = found.prices.charged(utility), list(zip(found.shares[:-1], found.offers, strict=False))
-    spent = bidders.spread(bidders.collect(sum_of(s * o.x for s, o in bids)) / charged[:-1] + TINY)
-    # However little a needy source needs, it takes a whole subcarrier's rent from the others.
-    earned = sum_of((s + TINY) * earning(o) for s, o in bids) + TINY
-    earned = earned if bidders.allowed is None else jnp.where(bidders.allowed, earned, 0)
-    reliance = earned * bidders.spread(jnp.where(utility.is_needy, 1 / (bidders.collect(earned) + TINY), 0))
-    rent = highest_bid(bidders, (o.value for _, o in bids)).clip(0)
-    # If it relies on that one subcarrier, then sharing it may cause the whole gap, whatever the prices say.
-    rent = jnp.maximum(rent, reliance * gap * found.gauge.leverage)
-    bidders = weighted(bidders, found.prices.weights(utility))
-    split, can_split = choose_split(
-        protocol, bidders, charged, found.offers, found.shares, spent, reliance * rent
-    )
-    if bidders.relay_range is None:
-        return split, can_split
-    # A small need is met by a sliver of a large relay power. Where the rate is the product of the two powers,
-    # it really takes the geometric mean of that power and the subcarrier's mean.
-    low, high = (end[split.subcarrier] for end in bidders.relay_range)
-    above = [
-        (s[:, split.subcarrier], (o.y[:, split.subcarrier] / charged[-1] - low).clip(0)) for s, o in bids
-    ]
-    between = low + jnp.sqrt(sum_of(s * q * q for s, q in above).sum())
-    threshold = jnp.where(
-        between > low, jnp.minimum(between, low + _HIGHEST_SPLIT * (high - low)), split.threshold
-    )
-    return split._replace(threshold=threshold), can_split

@@ -5,40 +5,40 @@ fixed, each step also tries the powers that it leads to.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from marc_jax.bound.bids import Bidders
-from marc_jax.bound.corners import Corner
 from marc_jax.bound.goal_bound import Prices, admissible, balance, level_bound, open_account, weighted
 from marc_jax.bound.lagrangian import tighter
 from marc_jax.bound.margin import margin_of
-from marc_jax.model.protocols import Protocol
 from marc_jax.model.utility import Utility
 from marc_jax.numerics.primitives import TINY, select_tree
 from marc_jax.runtime.kernel import in_any_lane
-from marc_jax.search.forecast import Forecast, forecast_of_falls
-from marc_jax.search.goals.claims import meeting_needs
 from marc_jax.search.goals.guess import lifted
 from marc_jax.search.goals.levels import Gauge, gauge_of, is_ratio, with_fair_level, with_ratio_level
+from marc_jax.search.goals.market import Market, Standing
 from marc_jax.search.goals.newton import cut_at_walls, goal_newton_step
-from marc_jax.search.goals.recovery import Powers, mended, try_powers
+from marc_jax.search.goals.recovery import (
+    Powers,
+    judged,
+    least_payments,
+    mended,
+    shortfall_of,
+    within_budgets,
+)
 from marc_jax.search.goals.system import (
     Use,
     as_vector,
     derivatives,
-    earning,
     from_vector,
-    measure_use,
     parts_of,
 )
-from marc_jax.search.offers import Offer, make_offers, plan_probes
-from marc_jax.search.shares import Point, Sharing, share_subcarriers
+from marc_jax.search.shares import Point
 from marc_jax.search.trust import Leg, Trust, review, set_out
-from marc_jax.search.walls import wall_excess
 
 #: Ends a search that never settles. One that does takes a few dozen steps at most, as a rule.
 _MAX_STEPS = 100
@@ -75,17 +75,15 @@ _MARGINS = 1.5
 
 
 class Priced(NamedTuple):
-    """The last prices tried, the offers there, and the shares after the next step.
+    """`standing` has the last prices tried, the offers there, and the shares after the next step.
 
     `following` are the last prices that gave about the least bound, after their step if that was short.
 
     `powers` are the best that were found, or None unless the owners are fixed.
     """
 
-    prices: Prices
-    offers: tuple[Offer, ...]
+    standing: Standing
     following: Prices
-    shares: tuple[Array, ...]
     gauge: Gauge
     bound: Array
     powers: Powers | None
@@ -93,12 +91,10 @@ class Priced(NamedTuple):
 
 
 class _Task(NamedTuple):
-    """What stays the same from step to step. The weights of `bidders` and `probes` are 1."""
+    """What stays the same from step to step."""
 
-    protocol: Protocol
-    bidders: Bidders
+    market: Market
     utility: Utility
-    probes: tuple[Corner, ...]
     first_level: Array
     precision: Array
     cutoff: Array
@@ -129,7 +125,7 @@ class _View(NamedTuple):
     bidders: Bidders
     here: Array
     bound: Array
-    sharing: Sharing
+    sharing: Any
     use: Use
     gauge: Gauge
     barrier: Array
@@ -160,8 +156,7 @@ def blur_of(gauge: Gauge) -> Array:
 
 
 def search_goal_prices(
-    protocol: Protocol,
-    bidders: Bidders,
+    market: Market,
     utility: Utility,
     prices: Prices,
     warmth: Array | float,
@@ -174,17 +169,16 @@ def search_goal_prices(
     With the owners fixed it also ends once powers reach the level `enough`. Every evaluation is a valid
     bound, so the least seen is returned. At an infinite `cutoff` it takes no step.
     """
-    probes = plan_probes(protocol, bidders)
-    task = _Task(protocol, bidders, utility, probes, prices.level, precision, cutoff, enough)
+    task = _Task(market, utility, prices.level, precision, cutoff, enough)
     step, start = functools.partial(_step, task), _start(task, prices, warmth)
     found, trial, tried, _ = jax.lax.while_loop(lambda state: in_any_lane(~state.done), step, start)
-    if bidders.fixed is None or found.powers is None or tried is None:
-        shares = meeting_needs(utility, found.prices, found.offers, found.shares, trial.memory)
-        return found._replace(shares=shares)
+    found = found._replace(standing=market.standing(utility, found.standing, trial.memory))
+    if found.powers is None or tried is None:
+        return found
     is_wanted = (found.bound > jnp.maximum(cutoff, found.powers.level * (1 + _WORTH_MENDING * precision))) & (
         found.steps > 0
     )
-    tried = mended(protocol, bidders.fixed, utility, tried, is_wanted)
+    tried = mended(market.protocol, market.links(tried.relay), utility, tried, is_wanted)
     return found._replace(
         powers=select_tree(is_wanted & (tried.level > found.powers.level), tried, found.powers)
     )
@@ -192,29 +186,29 @@ def search_goal_prices(
 
 def _step(task: _Task, state: _State) -> _State:
     """Evaluate the trial, and choose the next prices, level and temperature."""
-    utility, trial, prices = task.utility, state.trial, state.trial.prices
+    market, utility, trial, prices = task.market, task.utility, state.trial, state.trial.prices
     view, parts = _evaluate(task, trial, state.found.bound), parts_of(utility, prices)
     point, gauge = view.point, view.gauge
     trust, retreats = review(trial.trust, trial.leg, point, 0)
     retreats |= ~jnp.isfinite(point.value + point.gradient.sum()) & jnp.isfinite(trial.leg.value)
     step, gain = goal_newton_step(point, view.barrier, parts, trust.radius, trial.size)
     seen = parts.seen(step)
-    rises, shares, memory = _forecast(view, seen)
+    rises, shares, memory = market.forecast(view.sharing, seen)
     stage = _assess(task, trial, view, jnp.where(retreats, jnp.inf, gain))
 
     powers, tried, loss, is_settled = state.found.powers, None, trial.loss, stage.is_settled
     if powers is not None:
-        tried, shortfall = try_powers(
-            task.protocol, view.bidders, utility, prices, view.sharing, view.use, shares, seen
-        )
+        tried, shortfall = _try_powers(task, prices, view, shares, seen)
         powers = select_tree(~state.done & (tried.level > powers.level), tried, powers)
-        loss = jnp.where(stage.is_near, shortfall, loss)
         leeway = _CLOSE_PRECISIONS * stage.goal / gauge.leverage + blur_of(gauge)
-        is_settled = (is_settled & (powers.level >= (1 - leeway) * view.bound)) | (
-            powers.level >= task.enough
-        )
+        is_near, is_close = stage.is_near, powers.level >= (1 - leeway) * view.bound
+        if market.has_choice is not None:
+            # What tied routes lose is for a search with the routes fixed to make up.
+            is_near, is_close = is_near & ~market.has_choice, is_close | market.has_choice
+        loss = jnp.where(is_near, shortfall, loss)
+        is_settled = (is_settled & is_close) | (powers.level >= task.enough)
 
-    excess = wall_excess(view.bidders, view.sharing, rises, prices.charged(utility), trust.boldness)
+    excess = market.wall_excess(view.sharing, rises, prices.charged(utility), trust.boldness)
     taken = cut_at_walls(step, excess, view.use.earned)
     # Values at another level say nothing of the step.
     value = jnp.where(stage.should_relevel, jnp.inf, point.value - (prices.bonus * (loss - trial.loss)).sum())
@@ -222,13 +216,13 @@ def _step(task: _Task, state: _State) -> _State:
     onward = Leg(point.prices, value, taken, jnp.abs((point.gradient * taken).sum()), is_restaged)
     back = trial.leg._replace(step=_RETREAT * trial.leg.step, has_cooled=is_restaged)
     leg = select_tree(retreats, back, onward)
-    moved = from_vector(leg.origin * (1 + leg.step), prices.level)
-    spent = view.use.paid / (prices.charged(utility) * task.bidders.budget)
+    moved = from_vector(leg.origin * (1 + leg.step), prices.level, prices.bonus.size)
+    spent = view.use.paid / (prices.charged(utility) * market.bidders.budget)
     relevelled = with_ratio_level(utility, moved, gauge, spent, trial.stride, view.bound)
     moved, stride = select_tree(stage.should_relevel, relevelled, (moved, trial.stride))
     resized = jnp.clip(gauge.size, trial.size / _MOST_RESIZING, trial.size * _MOST_RESIZING)
     after = _Trial(
-        with_fair_level(utility, admissible(moved, task.bidders, utility)),
+        with_fair_level(utility, admissible(moved, market.bidders, utility)),
         jnp.where(stage.should_cool, _COOLING * trial.warmth, trial.warmth),
         jnp.where(retreats, trial.size, resized),
         stride,
@@ -244,33 +238,33 @@ def _step(task: _Task, state: _State) -> _State:
         ~jnp.isfinite(as_vector(moved).sum()) | (steps >= _MAX_STEPS) | (after.cold_steps > _SPARE_STEPS)
     )
     done = state.done | is_settled | (view.bound <= task.cutoff) | gives_up
-    following = from_vector(point.prices * (1 + jnp.where(stage.is_near, step, 0)), prices.level)
+    following = from_vector(
+        point.prices * (1 + jnp.where(stage.is_near, step, 0)), prices.level, prices.bonus.size
+    )
     # These become derivatives, so a long last step, or a search that strays in the end, must not count.
     is_tight = view.here <= view.bound * (1 + _CLOSE_PRECISIONS * stage.goal / gauge.leverage)
     following = select_tree(is_tight & ~state.done, following, state.found.following)
     shares = tuple(share.clip(0) for share in shares)
-    found = Priced(prices, view.sharing.offers, following, shares, gauge, view.bound, powers, steps)
+    found = Priced(Standing(prices, view.sharing.offers, shares), following, gauge, view.bound, powers, steps)
     # A lane that is done repeats its last trial while the others go on, so what it found needs no saving.
     return _State(found, select_tree(done, trial, after), tried, done)
 
 
 def _evaluate(task: _Task, trial: _Trial, bound: Array) -> _View:
-    utility, prices, budget = task.utility, trial.prices, task.bidders.budget
-    bidders, charged = weighted(task.bidders, prices.weights(utility)), prices.charged(utility)
-    account, modes = open_account(task.protocol, task.bidders, utility, prices)
+    market, utility, prices, budget = task.market, task.utility, trial.prices, task.market.bidders.budget
+    bidders, charged = weighted(market.bidders, prices.weights(utility)), prices.charged(utility)
+    account, modes = open_account(market.protocol, market.bidders, utility, prices)
     here, total = level_bound(utility, account, prices.level), balance(utility, account, prices.level)
     bound = tighter(bound, here)
-    probes = tuple(probe._replace(rate=probe.rate * bidders.w) for probe in task.probes)
     temperature = trial.warmth * trial.size / budget
-    sharing = share_subcarriers(
-        bidders, make_offers(bidders, modes, probes, charged), trial.memory, temperature
-    )
-    use = measure_use(bidders, sharing)
+    sharing = market.share(bidders, modes, charged, trial.memory, temperature)
+    use = market.use(bidders, sharing)
 
     sources = prices.bonus.size
     on_bonus = _BARRIER if bidders.fixed is not None else _BONUS_BARRIER * budget / sources
     barrier = jnp.append(
-        jnp.where(utility.is_needy, on_bonus * temperature, 0), jnp.full(sources + 2, _BARRIER * temperature)
+        jnp.where(utility.is_needy, on_bonus * temperature, 0),
+        jnp.full(charged.size + 1, _BARRIER * temperature),
     )
     slack, hessian = derivatives(utility, prices, use, budget, trial.loss)
     value = total - (prices.bonus * trial.loss).sum()
@@ -281,16 +275,20 @@ def _evaluate(task: _Task, trial: _Trial, bound: Array) -> _View:
     return _View(bidders, here, bound, sharing, use, gauge, barrier, point)
 
 
+def _try_powers(task: _Task, prices: Prices, view: _View, shares: Any, seen: Array) -> tuple[Powers, Array]:
+    """The powers that a step leads to, and their shortfall."""
+    protocol, utility, least = (
+        task.market.protocol,
+        task.utility,
+        least_payments(view.bidders, task.utility, view.use),
+    )
+    links, p, q, promised = task.market.draft(view.sharing, shares, seen, prices.charged(utility), least)
+    tried = judged(protocol, links, utility, *within_budgets(protocol, links, utility, p, q))
+    return tried, shortfall_of(view.bidders, prices.weights(utility), promised, tried)
+
+
 def _noise(trial: _Trial) -> Array:
     return _FINEST_EPS * float(jnp.finfo(trial.size.dtype).eps) * trial.size
-
-
-def _forecast(view: _View, seen: Array) -> Forecast:
-    """`seen` is the step in the weights and the charged prices."""
-    offers, sources = view.sharing.offers, view.use.earned.size
-    by_weight, by_source = view.bidders.spread(seen[:sources]), view.bidders.spread(seen[sources:-1])
-    falls = [o.x * by_source + o.y * seen[-1] - earning(o) * by_weight for o in offers[:-1]]
-    return forecast_of_falls(view.sharing, [*falls, offers[-1].y * seen[-1]])
 
 
 def _assess(task: _Task, trial: _Trial, view: _View, gain: Array) -> _Stage:
@@ -314,7 +312,7 @@ def _assess(task: _Task, trial: _Trial, view: _View, gain: Array) -> _Stage:
 
 def _start(task: _Task, prices: Prices, warmth: Array | float) -> _State:
     """Its zeros come from `prices`, so that they are batched as it is, or `vmap` would retrace the loop."""
-    utility, bidders, budget = task.utility, task.bidders, task.bidders.budget
+    utility, bidders, budget = task.utility, task.market.bidders, task.market.bidders.budget
     zero = jnp.minimum(prices.level, 0)
     budgets = jnp.append(prices.source, prices.relay).sum() * budget + prices.total * utility.total
     gauge = gauge_of(utility, prices, prices.level, prices.level, zero)
@@ -325,11 +323,11 @@ def _start(task: _Task, prices: Prices, warmth: Array | float) -> _State:
         total=jnp.maximum(prices.total, barrier / (utility.total + TINY)),
     )
     prices = with_fair_level(utility, admissible(prices, bidders, utility))
-    rows, row = (jnp.broadcast_to(zero, shape) for shape in (bidders.a.shape, bidders.c[None].shape))
-    shares, (leg, trust) = (*[rows] * len(task.probes), row), set_out(as_vector(prices), zero)
-    offers = tuple(Offer(*[share] * len(Offer._fields)) for share in shares)
+    (offers, shares), (leg, trust) = task.market.blank(zero), set_out(as_vector(prices), zero)
+    row = jnp.broadcast_to(zero, bidders.c.shape)
+    relay = None if bidders.routes is None else row.astype(jnp.int32)
     none, count = jnp.broadcast_to(zero, prices.bonus.shape), zero.astype(jnp.int32)
-    powers = None if bidders.fixed is None else Powers(row[0], row[0], none, zero - 1)
-    found = Priced(prices, offers, prices, shares, gauge, zero + jnp.inf, powers, count)
+    powers = None if bidders.fixed is None else Powers(row, row, none, zero - 1, relay)
+    found = Priced(Standing(prices, offers, shares), prices, gauge, zero + jnp.inf, powers, count)
     trial = _Trial(prices, warmth + zero, size, zero, none, shares, leg, trust, count)
     return _State(found, trial, powers, found.bound <= task.cutoff)

@@ -64,7 +64,7 @@ def round_for_goal(model: Model, allowed: Array, seed: Array, ambition: Array, i
 
     level, is_balanced = model.claims.prices.level, utility.formula.least_rate > 0
     start = _State(
-        _draw(share, seed),
+        draw(share, seed),
         level,
         jnp.full_like(level, _FIRST_SOFTNESS),
         is_balanced,
@@ -74,7 +74,7 @@ def round_for_goal(model: Model, allowed: Array, seed: Array, ambition: Array, i
     return jax.lax.while_loop(lambda state: in_any_lane(~state.done), improve, start).owner
 
 
-def _draw(share: Array, seed: Array) -> Array:
+def draw(share: Array, seed: Array) -> Array:
     """Subcarriers that tie alike go to their claimants in proportion."""
     share = share / over_rows(jnp.maximum, share)
     below = running_sums(jnp.where(share >= _LEAST_SHARE, share, 0))

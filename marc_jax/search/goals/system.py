@@ -1,10 +1,11 @@
 """The smoothed balance's derivatives in a goal's prices.
 
-Bids see 2K + 1 numbers: each source's weight, and the price that each node is charged. The unknowns are the
-2K + 2 parts of these that are free: the bonuses, the nodes' own prices and the total budget's price. All
+Bids see 2K + R numbers: each source's weight, and the price that each node is charged. The unknowns are the
+2K + R + 1 parts of these that are free: the bonuses, the nodes' own prices and the total budget's price. All
 changes are relative.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -54,12 +55,13 @@ class Use(NamedTuple):
 
 
 def as_vector(prices: Prices) -> Array:
-    return jnp.concatenate([prices.bonus, prices.source, jnp.stack([prices.relay, prices.total])])
+    return jnp.concatenate([prices.bonus, prices.source, prices.relay, prices.total[None]])
 
 
-def from_vector(vector: Array, level: Array) -> Prices:
-    sources = vector.size // 2 - 1
-    return Prices(vector[:sources], vector[sources:-2], vector[-2], vector[-1], level)
+def from_vector(vector: Array, level: Array, sources: int) -> Prices:
+    return Prices(
+        vector[:sources], vector[sources : 2 * sources], vector[2 * sources : -1], vector[-1], level
+    )
 
 
 def parts_of(utility: Utility, prices: Prices) -> Parts:
@@ -113,14 +115,20 @@ def measure_use(bidders: Bidders, sharing: Sharing) -> Use:
             ]
         )
     )
-    sources = earned.size
+    square = source_square((rr, rx, xx), (pull_r, pull_x, mean_r, mean_x) if bidders.fixed is None else None)
+    hessian = bordered(square, jnp.concatenate([ry, xy, yy[None]])[None])
+    return Use(earned, jnp.append(paid, relayed), regret, hessian)
+
+
+def source_square(own: Sequence[Array], rivalry: Sequence[Array] | None) -> Array:
+    """The second derivatives in weights and sources' prices: each source's `own`, and any between rivals."""
+    (rr, rx, xx), sources = own, own[0].size
     square = block_diagonal(jnp.array([[jnp.maximum(rr, 0), rx], [rx, jnp.maximum(xx, 0)]]))
-    if bidders.fixed is None and sources > 1:
-        rivals = -row_products(jnp.concatenate([pull_r, -pull_x]), jnp.concatenate([mean_r, -mean_x]))
-        square = jnp.where(jnp.tile(jnp.eye(sources, dtype=bool), (2, 2)), square, rivals)
-    return Use(
-        earned, jnp.append(paid, relayed), regret, bordered(square, jnp.concatenate([ry, xy, yy[None]]))
-    )
+    if rivalry is None or sources == 1:
+        return square
+    pull_r, pull_x, mean_r, mean_x = rivalry
+    rivals = -row_products(jnp.concatenate([pull_r, -pull_x]), jnp.concatenate([mean_r, -mean_x]))
+    return jnp.where(jnp.tile(jnp.eye(sources, dtype=bool), (2, 2)), square, rivals)
 
 
 def block_diagonal(blocks: Array) -> Array:
@@ -130,8 +138,8 @@ def block_diagonal(blocks: Array) -> Array:
     return spread.reshape(kinds * size, kinds * size)
 
 
-def bordered(square: Array, last_row: Array) -> Array:
-    return jnp.concatenate([jnp.concatenate([square, last_row[:-1, None]], 1), last_row[None]])
+def bordered(square: Array, last_rows: Array) -> Array:
+    return jnp.concatenate([jnp.concatenate([square, last_rows[:, : len(square)].T], 1), last_rows])
 
 
 def derivatives(

@@ -11,7 +11,6 @@ from marc_jax.bound.counting import Terms
 from marc_jax.bound.goal_bound import Account, Prices, admissible, balance, level_bound, surplus
 from marc_jax.bound.goal_counting import GoalTerms, is_ruled_out, open_counted_account
 from marc_jax.bound.lagrangian import tighter
-from marc_jax.model.protocols import Protocol
 from marc_jax.model.utility import Utility
 from marc_jax.numerics.primitives import row_sum, select_tree
 from marc_jax.runtime.kernel import in_any_lane
@@ -19,6 +18,7 @@ from marc_jax.search.first_terms import LEAST_SIDE, best_two
 from marc_jax.search.goals.claims import GoalClaims
 from marc_jax.search.goals.guess import lifted
 from marc_jax.search.goals.levels import balanced_level, is_ratio
+from marc_jax.search.goals.market import Market
 from marc_jax.search.goals.terms_step import BARRIER, step_goal_terms
 from marc_jax.search.sides import Memory, weigh_sides
 from marc_jax.search.terms import Counted
@@ -56,8 +56,7 @@ class _State(NamedTuple):
 
 
 def search_goal_terms(
-    protocol: Protocol,
-    bidders: Bidders,
+    market: Market,
     utility: Utility,
     claims: GoalClaims,
     bound: Array,
@@ -69,8 +68,7 @@ def search_goal_terms(
 
     The shares that it returns are those of each source's likelier side, under the tightest terms.
     """
-    assert bidders.allowed is not None
-    allowed = bidders.allowed & bidders.present
+    protocol, bidders, allowed = market.protocol, market.bidders, market.bidders.may_own
 
     def advance(state: _State) -> _State:
         terms, prices, memory = state.terms, state.terms.prices, state.memory
@@ -84,8 +82,17 @@ def search_goal_terms(
         plain = Terms(
             terms.rent, jnp.ones_like(allowed), terms.limit, prices.source, terms.fees, prices.relay
         )
+        offer, mode = market.side_offers(modes, memory.mode, state.temperature)
         sides = weigh_sides(
-            protocol, plain, modes, allowed, bidders.budget, memory, state.temperature, head_start
+            plain,
+            offer,
+            mode,
+            allowed,
+            bidders.budget,
+            memory,
+            state.temperature,
+            head_start,
+            bidders.block_size,
         )
         step = step_goal_terms(utility, terms, modes, sides, memory, state.temperature)
 

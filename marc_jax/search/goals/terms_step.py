@@ -1,8 +1,8 @@
 """The damped Newton step in the terms of a goal's counting bound.
 
 The rents are eliminated. That leaves seven unknowns for each source: a bonus, a price and a fee on each side,
-and the share of its second side. The relay's price, the total budget's and the least rate come last. Steps in
-bonuses, prices and the least rate are relative to them. Arrays are `[2, K]` or `[2, K, N]`.
+and the share of its second side. The relays' prices, the total budget's and the least rate come last. Steps
+in bonuses, prices and the least rate are relative to them. Arrays are `[2, K]` or `[2, K, N]`.
 """
 
 from typing import NamedTuple
@@ -15,11 +15,12 @@ from marc_jax.bound.counting import side_signs
 from marc_jax.bound.goal_bound import Prices, wanted_rates
 from marc_jax.bound.goal_counting import GoalTerms
 from marc_jax.model.protocols.base import Mode
-from marc_jax.model.utility import Utility
+from marc_jax.model.utility import Utility, by_kind
 from marc_jax.numerics.linear import solve_definite
-from marc_jax.numerics.primitives import TINY, row_products, row_sum
+from marc_jax.numerics.primitives import TINY, row_products, row_sum, sum_of
+from marc_jax.search.goals.bundles import Bundle, as_bundle
 from marc_jax.search.goals.levels import level_slopes
-from marc_jax.search.goals.system import NOISE_EPS, Parts, block_diagonal, bordered, earning
+from marc_jax.search.goals.system import NOISE_EPS, Parts, block_diagonal, bordered
 from marc_jax.search.offers import Offer
 from marc_jax.search.sides import Memory, Sides
 from marc_jax.search.terms_step import KEPT_FEE, fee_damping, remembered, rent_system
@@ -51,18 +52,21 @@ class Step(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """What each side takes, and the second derivatives in its weight w, price x, fee f and the relay's y."""
+    """What each side takes, and the second derivatives in its weight w, price x, fee f and the relays' y.
+
+    Those with y have a relay axis first. `yy` is the whole matrix, summed over the sides by their weights.
+    """
 
     owned: Array
     earned: Array
     paid: Array
-    relayed: Array
     ww: Array
     wx: Array
     xx: Array
     wf: Array
     xf: Array
     ff: Array
+    relayed: Array
     wy: Array
     xy: Array
     fy: Array
@@ -91,18 +95,20 @@ def step_goal_terms(
     withheld = (planned - taken) * own_parts
     fee_step = step[4 * sources : 6 * sources].reshape(2, sources)
     fee_step += (sums.wf * withheld[0] + sums.xf * withheld[1]) / (sums.ff + TINY)
-    common = jnp.clip(step[-2:], -_LONGEST_STEP, 1)
-    seen = parts.seen(jnp.concatenate([taken.ravel(), step[4 * sources : -2], common]))
+    common = jnp.clip(step[7 * sources :], -_LONGEST_STEP, 1)
+    seen = parts.seen(jnp.concatenate([taken.ravel(), step[4 * sources : 7 * sources], common]))
     by_weight, by_price = seen[: 4 * sources].reshape(2, 2, sources, 1)
 
-    def fall(bid: Offer | Mode) -> Array:
-        return bid.x * (by_price - by_weight) + bid.y * (seen[-1] - by_weight) - bid.value * by_weight
+    def fall(bid: Offer | Mode | Bundle) -> Array:
+        payments = zip(bid.y if isinstance(bid, Bundle) else [bid.y], seen[7 * sources :], strict=True)
+        relayed = sum_of(y * (by_relay - by_weight) for y, by_relay in payments)
+        return bid.x * (by_price - by_weight) + relayed - bid.value * by_weight
 
     moved = Prices(
         prices.bonus * (1 + taken[0]),
         prices.source * (1 + taken[1]),
-        prices.relay * (1 + common[0]),
-        prices.total * (1 + common[1]),
+        prices.relay * (1 + common[:-1]),
+        prices.total * (1 + common[-1]),
         prices.level * (1 + jnp.clip(level_step, -_LONGEST_LEVEL_STEP, _LONGEST_LEVEL_STEP)),
     )
     fees = terms.fees + jnp.maximum(signs * fee_step, (KEPT_FEE - 1) * terms.fees)
@@ -114,34 +120,29 @@ def step_goal_terms(
 
 
 def _sums(sides: Sides) -> _Sums:
-    o, (_, z, s), r = sides.offer, sides.taken, earning(sides.offer)
-    taken = z, z * r, z * o.x, z * o.y
-    own = (
-        z * (o.hxx + 2 * o.hxy + o.hyy) + s * r * r,
-        -z * (o.hxx + o.hxy) - s * r * o.x,
-        z * o.hxx + s * o.x * o.x,
-    )
-    with_fee = -s * r, s * o.x, s
-    with_relay = (
-        -z * (o.hxy + o.hyy) - s * r * o.y,
-        z * o.hxy + s * o.x * o.y,
-        s * o.y,
-        z * o.hyy + s * o.y * o.y,
-    )
-    return _Sums(*row_sum(jnp.stack([*taken, *own, *with_fee, *with_relay])))
+    o, (_, z, s), weight = as_bundle(sides.offer), sides.taken, sides.weight[..., None]
+    r = o.earned
+    taken, with_fee = (z, z * r, z * o.x), (-s * r, s * o.x, s)
+    own = z * o.ww + s * r * r, z * o.wx - s * r * o.x, z * o.xx + s * o.x * o.x
+    with_relays = z * o.y, z * o.wy - s * r * o.y, z * o.xy + s * o.x * o.y, s * o.y, z * o.yy + s * o.y * o.y
+    sums = row_sum(jnp.concatenate([jnp.stack([*taken, *own, *with_fee]), *with_relays]))
+    *by_relay, yy = jnp.split(sums[9:], len(with_relays))
+    matrix = o.relay_matrix((sides.weight * yy).sum((1, 2)), weight * z, weight * s, o.y)
+    return _Sums._make([*sums[:9], *by_relay, matrix])
 
 
 def _parts(utility: Utility, prices: Prices) -> Parts:
-    weights, shared = prices.weights(utility), prices.shared(utility)
-    charged, relay_charged = prices.source + shared[:-1], prices.relay + shared[-1]
-    by_total, ones = prices.total * utility.costs, jnp.ones(3 * shared[:-1].size, shared.dtype)
+    weights, shared = prices.weights(utility), by_kind(prices.shared(utility), utility.relays)
+    charged, relay_charged = prices.source + shared[0], prices.relay + shared[1]
+    by_total = by_kind(prices.total * utility.costs, utility.relays)
+    ones = jnp.ones(3 * utility.weights.size, weights.dtype)
     own = (
         jnp.where(weights > 0, prices.bonus / weights, 0),
         prices.source / charged,
         ones,
         prices.relay / relay_charged,
     )
-    total = jnp.zeros_like(weights), by_total[:-1] / charged, 0 * ones, by_total[-1] / relay_charged
+    total = jnp.zeros_like(weights), by_total[0] / charged, 0 * ones, by_total[1] / relay_charged
     return Parts(_joined(*own), _joined(*total))
 
 
@@ -160,10 +161,10 @@ def _system(
     used = jnp.stack([sums.earned, -sums.paid])
     own = limits + parts.own[: 4 * sources].reshape(used.shape) * used - barriers
     fee = terms.counts - sums.owned - signs * sides.stray
-    seen = _joined(weight * used, jnp.zeros(3 * sources, weight.dtype), -(weight * sums.relayed).sum())
+    seen = _joined(weight * used, jnp.zeros(3 * sources, weight.dtype), -(weight * sums.relayed).sum((1, 2)))
     common = (
-        jnp.stack([prices.relay * sides.budget, prices.total * utility.total])
-        + parts.slopes(seen)[-2:]
+        jnp.append(prices.relay * sides.budget, prices.total * utility.total)
+        + parts.slopes(seen)[7 * sources :]
         - barrier
     )
     side = (sides.side.share - weight[1]) / sides.side.stiffness
@@ -173,11 +174,13 @@ def _system(
     matrix = parts.curvatures(_seen_matrix(terms, sides, sums, bend, fee_damping(fee, temperature)))
     # A side's share also scales its limits, which are no part of what bids see.
     link = (-signs * limits)[..., None] * jnp.eye(sources, dtype=weight.dtype)
-    link = jnp.pad(link.reshape(4 * sources, sources), ((0, 3 * sources + 2), (6 * sources, 2)))
+    link = jnp.pad(
+        link.reshape(4 * sources, sources), ((0, 3 * sources + common.size), (6 * sources, common.size))
+    )
     damping = jnp.where(
         barriers > 0, jnp.abs(own) / _PRICE_RADIUS + barriers + _LEAST_DAMPING * jnp.abs(limits), 1
     )
-    has_slack = jnp.stack([parts.own[-1], parts.total.max()]) < _SLACK_PART
+    has_slack = jnp.append(parts.own[7 * sources :], parts.total.max()) < _SLACK_PART
     common_damping = (
         jnp.abs(common) / jnp.where(has_slack, _PRICE_RADIUS, _COMMON_RADIUS + 0 * common) + barrier
     )
@@ -186,7 +189,7 @@ def _system(
 
 
 def _seen_matrix(terms: GoalTerms, sides: Sides, sums: _Sums, bend: Array, net: Array) -> Array:
-    """Second derivatives in weights, charged prices, fees, sides and the relay's charged price.
+    """Second derivatives in weights, charged prices, fees, sides and the relays' charged prices.
 
     A fee is damped by `net` together with the weight's and the price's effect on the bids, which it cancels.
     """
@@ -212,12 +215,12 @@ def _seen_matrix(terms: GoalTerms, sides: Sides, sums: _Sums, bend: Array, net: 
     with_side = (-signs * jnp.stack([sums.earned, -sums.paid, terms.counts - sums.owned])).reshape(6, -1)
     last_row = jnp.concatenate([with_side, -1 / sides.side.stiffness[None]])
     blocks = jnp.concatenate([jnp.concatenate([own, with_side[:, None]], 1), last_row[None]])
-    with_relay = (
-        weight * jnp.stack([sums.wy, sums.xy, sums.fy]),
-        sums.relayed[0] - sums.relayed[1],
-        (weight * sums.yy).sum(),
+    with_relays = (
+        (weight * jnp.stack([sums.wy, sums.xy, sums.fy], 1)).reshape(len(sums.yy), -1),
+        sums.relayed[:, 0] - sums.relayed[:, 1],
+        sums.yy,
     )
-    return bordered(block_diagonal(blocks), _joined(*with_relay))
+    return bordered(block_diagonal(blocks), jnp.concatenate(with_relays, 1))
 
 
 def _solve(
@@ -230,15 +233,15 @@ def _solve(
     temperature: Array,
 ) -> tuple[Array, ...]:
     """The steps in the system's unknowns, in the least rate and in the rents; and their expected gain."""
-    offer, (_, share, stiffness), sources = sides.offer, sides.taken, sides.side.share.size
+    offer, (_, share, stiffness), sources = as_bundle(sides.offer), sides.taken, sides.side.share.size
     rent_slope, scale = rent_system(sides, temperature)
     pull = sides.weight[..., None] * stiffness
     pulls = (
-        -pull * earning(offer),
+        -pull * offer.earned,
         pull * offer.x,
         pull,
         share[0] - share[1],
-        sides.by_subcarrier(stiffness * offer.y),
+        *(sides.by_subcarrier(stiffness * y) for y in offer.y),
     )
     with_rents = scale * jnp.concatenate([pull.reshape(-1, scale.size) for pull in pulls])
     exact = jax.lax.Precision.HIGHEST
@@ -246,11 +249,11 @@ def _solve(
     reduced = slope - parts.slopes(jnp.matmul(with_rents, scale * rent_slope, precision=exact))
     # The least rate's effect on the choice of sides is left out: with it the system has no definite parts.
     needs = sides.weight * level_slopes(utility, prices.bonus, prices.level)
-    level_row = jnp.pad(-needs.ravel(), (0, 5 * sources + 3)).at[-1].set(-_LEVEL_CURVATURE)
+    level_row = jnp.pad(-needs.ravel(), (0, 5 * sources + utility.relays + 2)).at[-1].set(-_LEVEL_CURVATURE)
     index = jnp.arange(level_row.size, dtype=jnp.int32)
     is_maximised = (index // sources == 6) | (index == level_row.size - 1)
     step = -solve_definite(
-        bordered(matrix, level_row), jnp.pad(reduced, (0, 1)), 1 - 2 * is_maximised.astype(slope.dtype)
+        bordered(matrix, level_row[None]), jnp.pad(reduced, (0, 1)), 1 - 2 * is_maximised.astype(slope.dtype)
     )
     rent_step = -scale * (scale * rent_slope + jnp.matmul(parts.seen(step[:-1]), with_rents, precision=exact))
     gain = jnp.abs(slope * step[:-1]).sum() + jnp.abs(rent_slope * rent_step).sum()

@@ -80,7 +80,7 @@ class Model(NamedTuple):
     def sources(self, level: Array, softness: Array) -> Source:
         """At a trial least rate, where a shortfall of the share `softness` raises a weight e-fold."""
         utility, (prices, offer, share) = self.utility, self.claims
-        weights, charged = prices.weights(utility), prices.charged(utility)[:-1]
+        weights, charged = prices.weights(utility), prices.charged(utility)[: prices.bonus.size]
         own, cross = row_sum(jnp.stack([share * offer.hxx, share * offer.hxy]))
         cushion = _DEMAND_CUSHION * _DEMAND_SOFTNESS * softness + _CAUTIOUS_CUSHION * self.caution**2
         demand, fair = utility.demands * (1 + cushion), utility.balanced * level
@@ -88,7 +88,7 @@ class Model(NamedTuple):
         give = jnp.where(fair > demand, utility.balanced * prices.level, _DEMAND_SOFTNESS * demand)
         return Source(
             charged * self.budget,
-            prices.shared(utility)[:-1] / charged,
+            prices.shared(utility)[: charged.size] / charged,
             jnp.maximum(cross, 0) / (own + TINY),
             utility.linear / (weights + TINY),
             utility.logarithmic,
