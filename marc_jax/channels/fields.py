@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from marc_jax.channels import profiles
-from marc_jax.model.validation import first_entry, is_traced, real_array
+from marc_jax.model.validation import MAX_RELAYS, check_count, first_entry, is_traced, real_array
 
 _SIGNED = (
     "relay_position",
@@ -20,8 +20,7 @@ _SIGNED = (
     "relay_budget_dbm",
     "total_budget_dbm",
 )
-#: The fields that can hold one entry for each relay, and an entry's shape.
-PER_RELAY = {"relay_position": (), "relay_xy": (2,), "relay_budget": (), "relay_budget_dbm": ()}
+_PER_RELAY = ("relay_position", "relay_xy", "relay_budget", "relay_budget_dbm")
 _POSITIVE = ("subcarrier_spacing", "min_distance", "reference_distance_m", "cell_radius_m")
 
 #: A field, the fields of which it needs one, and why. No default stands in for them: a wrong guess would
@@ -67,7 +66,7 @@ def checked_value(name: str, value: Any, sources: int, relays: int) -> Any:
     )
     layouts: dict[str, tuple[Any, str]] = {
         "source_positions": ([(sources, 2)], f"one [x, y] a source, and `sources` is {sources}"),
-        **dict.fromkeys(PER_RELAY, per_relay),
+        **dict.fromkeys(_PER_RELAY, per_relay),
         "relay_xy": (
             [(relays, 2)] if relays > 1 else [(2,), (1, 2)],
             f"one [x, y] a relay, and `relays` is {relays}",
@@ -101,6 +100,19 @@ def checked_value(name: str, value: Any, sources: int, relays: int) -> Any:
     if name == "sector_angle_deg" and array > 360:
         raise ValueError(f"{name} is {array:g}, more than the whole circle of 360")
     return _nested_tuples(array.tolist())
+
+
+def first_relays(written: Mapping[str, Any]) -> dict[str, Any]:
+    """`written`, with each tuple of one entry a relay cut to the first `relays`."""
+    relays = written["relays"]
+    check_count("relays", relays, most=MAX_RELAYS)
+
+    def lists_relays(name: str, value: Any) -> bool:
+        if name not in _PER_RELAY or not isinstance(value, tuple):
+            return False
+        return name != "relay_xy" or all(isinstance(entry, tuple) for entry in value)
+
+    return {name: value[:relays] if lists_relays(name, value) else value for name, value in written.items()}
 
 
 def check_together(given: Collection[str]) -> None:

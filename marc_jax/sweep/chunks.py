@@ -17,7 +17,7 @@ from marc_jax.methods.carriers.random import CARRIER_STREAM
 from marc_jax.methods.two_stage import TwoStage
 from marc_jax.model.goals import Goal
 from marc_jax.model.problem import Solution
-from marc_jax.solve import get_method, solve
+from marc_jax.solve import check_method, get_method, solve
 from marc_jax.sweep.config import SweepConfig, goal_at, scenario_at, use_precision
 
 FIELDS = (
@@ -38,6 +38,10 @@ _CHUNK_GAINS = 2**22
 _CHUNK_REALISATIONS = 2**14
 
 
+#: Why a method cannot run, by the names of the protocol and the method.
+Skipped = dict[tuple[str, str], str]
+
+
 class Span(NamedTuple):
     """Realisations `start` to `stop` of the point with this number."""
 
@@ -52,22 +56,23 @@ class Span(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Point:
-    """One combination of axis values. `skipped` says why a method cannot run there."""
+    """One combination of axis values."""
 
     index: tuple[int, ...]
     scenario: Scenario
-    skipped: dict[str, str]
+    skipped: Skipped
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """All that a worker needs for one chunk. A skipped method is None. `batch` is the padded size."""
+    """All that a worker needs for one chunk. `runs` are from `list_runs`. `batch` is the padded size."""
 
     span: Span
     batch: int
     scenario: Scenario
     protocols: Sequence[str]
     methods: Sequence[Any]
+    runs: Sequence[tuple[int, int]]
     seed: int
     precision: str
     bound: bool
@@ -84,30 +89,43 @@ class Chunk(NamedTuple):
 
 def list_points(config: SweepConfig) -> list[Point]:
     @functools.cache
-    def skipped(sources: int, subcarriers: int) -> dict[str, str]:
+    def skipped(*sizes: int) -> Skipped:
         reasons = {}
-        for name in config.methods:
+        for protocol, name in itertools.product(config.protocols, config.methods):
             try:
-                get_method(name, config.options.get(name)).check_size(sources, subcarriers)
+                check_method(get_method(name, config.options.get(name)), protocol, *sizes)
             except ValueError as error:
-                reasons[name] = str(error)
+                reasons[protocol, name] = str(error)
         return reasons
 
     points = []
     for index in itertools.product(*(range(len(values)) for values in config.axes.values())):
         scenario = scenario_at(config, index)
-        points.append(Point(index, scenario, skipped(scenario.sources, scenario.subcarriers)))
+        sizes = scenario.sources, scenario.subcarriers, scenario.relays, scenario.block_size
+        points.append(Point(index, scenario, skipped(*sizes)))
     return points
+
+
+def list_runs(config: SweepConfig, point: Point) -> list[tuple[int, int]]:
+    """The places in the config of each protocol and method that can run together at this point."""
+    pairs = itertools.product(enumerate(config.protocols), enumerate(config.methods))
+    return [
+        (row, column) for (row, protocol), (column, name) in pairs if (protocol, name) not in point.skipped
+    ]
+
+
+def link_gains(scenario: Scenario) -> int:
+    """A realisation's source-relay gains, with which memory and time grow."""
+    return scenario.relays * scenario.sources * scenario.subcarriers
 
 
 def list_tasks(
     config: SweepConfig, points: Sequence[Point], gaps: Iterable[Span], chunk: int | None
 ) -> Iterator[Task]:
-    methods = {name: get_method(name, config.options.get(name)) for name in config.methods}
+    methods = [get_method(name, config.options.get(name)) for name in config.methods]
     for gap in gaps:
         point = points[gap.point]
-        gains = point.scenario.sources * point.scenario.subcarriers
-        most = chunk or min(_CHUNK_REALISATIONS, max(1, _CHUNK_GAINS // gains))
+        most = chunk or min(_CHUNK_REALISATIONS, max(1, _CHUNK_GAINS // link_gains(point.scenario)))
         # Equal chunks share one compiled program, and the last needs almost no padding.
         batch = -(-config.realisations // -(-config.realisations // most))
         for start in range(gap.start, gap.stop, batch):
@@ -116,7 +134,8 @@ def list_tasks(
                 batch=batch,
                 scenario=point.scenario,
                 protocols=config.protocols,
-                methods=[None if name in point.skipped else method for name, method in methods.items()],
+                methods=methods,
+                runs=list_runs(config, point),
                 seed=config.seed,
                 precision=config.precision,
                 bound=config.bound,
@@ -144,18 +163,19 @@ def solve_chunk(task: Task, devices: Sequence[jax.Device]) -> Chunk:
 
 
 def _solutions(task: Task, devices: Sequence[jax.Device]) -> Iterator[tuple[int, int, dict[str, Any]]]:
-    methods = {column: method for column, method in enumerate(task.methods) if method is not None}
-    if not methods:
+    if not task.runs:
         return
     key = jax.random.key(task.seed)
     problem = task.scenario.sample(key, task.batch, start=task.span.start, dtype=task.precision)
     keys = None
-    if any(method.name.startswith("random") for method in methods.values()):
+    if any(method.name.startswith("random") for method in task.methods):
         keys = _method_keys(key, np.arange(task.span.start, task.span.start + task.batch, dtype=np.uint32))
     for row, protocol in enumerate(task.protocols):
         run = functools.partial(solve, problem, protocol, goal=task.goal, devices=devices)
         results = {}
-        for column, method in methods.items():
+        for column, method in enumerate(task.methods):
+            if (row, column) not in task.runs:
+                continue
             results[column] = dict(vars(run(method, key=keys)))
             if isinstance(method, TwoStage):
                 # What `joint` proves covers only its own assignment.

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from marc_jax.channels import Scenario
+from marc_jax.channels.fields import first_relays
 from marc_jax.channels.scenario import largest_mean_snr, written_scenario
 from marc_jax.model.goals import GOALS, EnergyEfficiency, Goal, get_goal
 from marc_jax.model.limits import check_demands
@@ -40,12 +41,13 @@ class SweepConfig:
 
     Attributes:
         realisations: fading draws at each point.
-        protocols: protocol names.
+        protocols: protocol names, or mixtures such as "adf+cf".
         methods: method names.
         seed: the draws are those of `scenario.sample(jax.random.key(seed), realisations)`.
         scenario: `Scenario` fields that are the same at every point.
         axes: what varies, each with its values: `Scenario` fields, `goal` and `circuit_power`.
-            An axis overrides the fixed value.
+            An axis overrides the fixed value. Along `relays`, a point takes the first R entries of
+            the fields that list one for each relay.
         options: for a name in `methods`, the fields of its method object.
         precision: "float32" or "float64".
         bound: also compute the bound for the methods that do not prove one.
@@ -147,7 +149,9 @@ def scenario_at(config: SweepConfig, index: tuple[int, ...]) -> Scenario:
     where = ", ".join(f"{name} = {value_text(value)}" for name, value in varied.items())
     with _located(f"at {where}" if where else "in [scenario]"):
         fields = {name: value for name, value in varied.items() if name not in GOAL_DEFAULTS}
-        scenario = written_scenario({**config.scenario, **fields})
+        written = {**config.scenario, **fields}
+        # So that one list of sites serves every count, and each point adds relays to the one before.
+        scenario = written_scenario(first_relays(written) if "relays" in varied else written)
         check_demands(
             None if scenario.min_rate is None else np.asarray(scenario.min_rate), goal_at(config, index)
         )

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from marc_jax.channels.scenario import SIZES
 from marc_jax.sweep.config import SweepConfig
 from marc_jax.sweep.results import is_numeric
 from marc_jax.sweep.style import BOUND_STYLE, axis_label, method_style, short_text
@@ -69,7 +70,7 @@ class Curves:
             names = [short_text(value) for value in values or config.methods]
             axes.set_xticks(range(len(names)), names, rotation=20, ha="right", parse_math=False)
             axes.set_xlim(-0.5, len(names) - 0.5)
-        elif x in ("sources", "subcarriers") and len(values) <= 12:
+        elif x in SIZES and len(values) <= 12:
             axes.set_xscale("log" if places.max() >= 16 * places.min() else "linear")
             axes.set_xticks(places, map(str, sorted(values)))
             axes.set_xticks([], minor=True)

@@ -21,7 +21,7 @@ from marc_jax.sweep.outputs import write_output
 from marc_jax.sweep.progress import Reporter
 from marc_jax.sweep.results import read_results
 from marc_jax.sweep.statistics import Series
-from marc_jax.sweep.style import PROTOCOL_LABELS, method_style, short_text
+from marc_jax.sweep.style import method_style, protocol_label, short_text
 from marc_jax.sweep.summary import Summary, summarise
 
 _PANELS_A_PAGE = 12
@@ -213,8 +213,9 @@ def _panel_title(config: SweepConfig, protocol: int, point: Sequence[Any]) -> st
         for (axis, values), i in zip(config.axes.items(), point, strict=True)
         if not isinstance(i, slice)
     ]
-    label = PROTOCOL_LABELS.get(name, name)
-    return label + ", " + "\n".join(fixed) if fixed else label
+    # A mixture's name fills a line.
+    label, gap = protocol_label(name), "\n" if "+" in name else ", "
+    return label + gap + "\n".join(fixed) if fixed else label
 
 
 def save_figure(figure: Any, stem: Path) -> list[Path]:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
+import itertools
 import json
 import os
 import re
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from marc_jax.channels.scenario import SIZES
 from marc_jax.io.hdf5_file import open_hdf5, system_error
 from marc_jax.sweep.attributes import variable_attributes
 from marc_jax.sweep.chunks import FIELDS, FLAGS, Chunk, Point
@@ -106,7 +108,10 @@ def write_results(
 def _most_bytes(config: SweepConfig, points: Sequence[Point]) -> int:
     floats = 4 + max(point.scenario.sources for point in points)
     solutions = len(points) * len(config.protocols) * len(config.methods) * config.realisations
-    text = sum(64 * len(config.methods) + sum(map(len, point.skipped.values())) for point in points)
+    text = sum(
+        64 * len(config.protocols) * len(config.methods) + sum(map(len, point.skipped.values()))
+        for point in points
+    )
     return solutions * (floats * np.dtype(config.precision).itemsize + 4 + len(FLAGS)) + text + _HEADER_BYTES
 
 
@@ -146,11 +151,14 @@ def _define(file: Any, config: SweepConfig, points: Sequence[Point]) -> None:
     for name, values in coordinates.items():
         file.create_variable(name, (name,), values.dtype, data=values)
 
-    shape = tuple(len(values) for values in config.axes.values())
-    reasons = np.array([[point.skipped.get(name, "") for point in points] for name in config.methods], text)
-    skipped = file.create_variable(
-        "skipped", ("method", *config.axes), text, data=reasons.reshape(-1, *shape)
-    )
+    over = ("protocol", "method", *config.axes)
+    pairs = itertools.product(config.protocols, config.methods)
+    reasons = np.array([[point.skipped.get(pair, "") for point in points] for pair in pairs], text)
+    reasons = reasons.reshape([len(coordinates[name]) for name in over])
+    if (reasons == reasons[0]).all():
+        # As released: programs read one reason for each method and point.
+        over, reasons = over[1:], reasons[0]
+    skipped = file.create_variable("skipped", over, text, data=reasons)
     skipped.attrs["long_name"] = "why the method could not run; empty where it ran"
 
     for name in FIELDS:
@@ -168,5 +176,5 @@ def is_numeric(values: Iterable[Any]) -> bool:
 
 def _coordinate(name: str, values: Sequence[Any], text: np.dtype) -> np.ndarray:
     if is_numeric(values):
-        return np.array(values, np.int64 if name in ("sources", "subcarriers") else np.float64)
+        return np.array(values, np.int64 if name in SIZES else np.float64)
     return np.array([value_text(value) for value in values], text)

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
+from marc_jax.channels.scenario import sizes_text
+from marc_jax.model.protocols import get_protocol
 from marc_jax.model.validation import check_count
 from marc_jax.runtime.devices import describe_devices, select_devices
-from marc_jax.sweep.chunks import Point, Span, list_points, list_tasks
+from marc_jax.sweep.chunks import Point, Span, link_gains, list_points, list_runs, list_tasks
 from marc_jax.sweep.cluster import import_dask, solve_on_cluster
 from marc_jax.sweep.config import SweepConfig, config_from_mapping
 from marc_jax.sweep.config_file import read_config
@@ -125,24 +127,27 @@ def _executor(
 
 
 def _report_skipped(config: SweepConfig, points: Sequence[Point], reporter: Reporter) -> None:
-    reasons = {
-        f"{method} cannot run at K = {point.scenario.sources}, N = {point.scenario.subcarriers}": reason
-        for point in points
-        for method, reason in point.skipped.items()
-    }
-    if all(len(point.skipped) == len(config.methods) for point in points):
+    reasons = {}
+    for point in points:
+        for (protocol, method), reason in point.skipped.items():
+            is_general = all(point.skipped.get((other, method)) == reason for other in config.protocols)
+            under = "" if is_general else f" under {protocol}"
+            reasons[f"{method} cannot run{under} at {sizes_text(point.scenario)}"] = reason
+    if not any(list_runs(config, point) for point in points):
         raise ValueError("nothing to run: {}: {}".format(*next(iter(reasons.items()))))
     for what, reason in reasons.items():
         reporter.warn(f"{what} and will be missing there: {reason}")
 
 
 def _work_measure(config: SweepConfig, points: Sequence[Point]) -> Callable[[Span], int]:
-    """Time grows with K and N, which the estimate of the time left must know when they are axes."""
+    """Time grows with K, N and R, which the estimate of the time left must know when they are axes."""
+    members = [len(get_protocol(name).members) for name in config.protocols]
 
     def work(span: Span) -> int:
         point = points[span.point]
-        methods = len(config.methods) - len(point.skipped)
-        return span.size * methods * point.scenario.sources * point.scenario.subcarriers
+        return (
+            span.size * link_gains(point.scenario) * sum(members[row] for row, _ in list_runs(config, point))
+        )
 
     return work
 

@@ -25,6 +25,8 @@ _AXIS_LABELS = {
     "snr_db": "Mean SNR of the direct link (dB)",
     "sources": "Sources $K$",
     "subcarriers": "Subcarriers $N$",
+    "relays": "Relays $R$",
+    "block_size": "Subcarriers in a block",
     "path_loss_exponent": r"Path-loss exponent $\alpha$",
     "delay_profile": "Delay profile",
     "delay_spread": "RMS delay spread (s)",
@@ -50,7 +52,14 @@ _CELL_LABELS = _AXIS_LABELS | {
     "snr_db": "Mean SNR of the direct link at the cell edge (dB)",
 }
 _POWER_LABELS = {"total_budget": "Total budget", "circuit_power": "Circuit power"}
-PROTOCOL_LABELS = {"af": "AF", "ndf": "nDF", "adf": "aDF", "cf": "CF", "direct": "Direct"}
+PROTOCOL_LABELS = {
+    "af": "AF",
+    "ndf": "nDF",
+    "adf": "aDF",
+    "cf": "CF",
+    "direct": "Direct",
+    "two-slot": "Two-slot",
+}
 BOUND_STYLE: dict[str, Any] = {"color": "#D62728", "linestyle": "--", "linewidth": 1.0, "zorder": 5}
 
 
@@ -61,10 +70,16 @@ def method_style(method: str, methods: Sequence[str]) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "markerfacecolor": "none", "markersize": 5, "linewidth": 1.0}
 
 
+def protocol_label(protocol: str) -> str:
+    return " + ".join(PROTOCOL_LABELS.get(name, name) for name in protocol.split("+"))
+
+
 def axis_label(name: str, fields: Collection[str] = ()) -> str:
     """`fields` are the names of the scenario's fields that are set."""
     if name in _POWER_LABELS:
         return f"{_POWER_LABELS[name]} ({'W' if 'noise_dbm_per_hz' in fields else 'noise powers'})"
+    if name == "relay_budget_dbm" and "relays" in fields:
+        return "Each relay's budget (dBm)"
     return (_CELL_LABELS if "cell_radius_m" in fields else _AXIS_LABELS).get(name, name)
 
 

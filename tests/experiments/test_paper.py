@@ -20,7 +20,8 @@ def test_every_config_is_valid_and_has_a_thousand_draws(tmp_path, path):
     config = Measurements(tmp_path, quick=False).config(path.stem)
     assert config.realisations >= 1000 and "dual" in config.methods
     for point in chunks.list_points(config):
-        assert set(point.skipped) <= ({"exhaustive"} if point.scenario.subcarriers > 8 else set())
+        missing = {method for _, method in point.skipped}
+        assert missing <= ({"exhaustive"} if point.scenario.subcarriers > 8 else set())
 
 
 @pytest.mark.costly
@@ -39,7 +40,7 @@ def test_every_figure_and_claim_from_rates_with_known_gaps(tmp_path, monkeypatch
         best = rng.uniform(1, 2, task.batch) * (2 - (scenario.relay_position - 0.45) ** 2)
         for row in range(len(task.protocols)):
             for column, method in enumerate(task.methods):
-                if method is not None:
+                if (row, column) in task.runs:
                     rate = best * SHARES.get(method.name, 0.8)
                     fields = {
                         "sum_rate": rate,
