@@ -38,7 +38,7 @@ from marc_jax.model.protocols import get_protocol
 from marc_jax.model.validation import MAX_RELAYS, check_count, known_name
 from marc_jax.runtime.devices import describe_devices, select_devices
 from marc_jax.runtime.progress import progress_bar
-from marc_jax.solve import get_method, solve
+from marc_jax.solve import check_method, get_method, solve
 
 _REALISATIONS = 1000
 #: A solve shows its progress once it has run this long.
@@ -217,7 +217,8 @@ def solve_command(
     with jax.default_device(devices[0]):
         if file is None:
             scenario = build_scenario(scenario_flags | overrides, assignments("--set", settings))
-            chosen.check_size(scenario.sources, scenario.subcarriers)
+            sizes = scenario.sources, scenario.subcarriers, scenario.relays, scenario.block_size
+            check_method(chosen, protocol, *sizes)
             draws = _REALISATIONS if realisations is None else count("realisations", realisations)
             allow_precision(precision or "float32")
             problem = sample_to_host(scenario, seed, draws, precision or "float32")

@@ -10,7 +10,7 @@ from jax import Array
 from marc_jax.learning.feasible import SoftAllocation, checked_allocation
 from marc_jax.learning.relaxed import contributions
 from marc_jax.model.limits import meets_limits
-from marc_jax.model.problem import Problem, Solution, checked_problem, with_fields
+from marc_jax.model.problem import Problem, Solution, checked_problem
 from marc_jax.model.protocols import Protocol, get_protocol
 from marc_jax.model.protocols.mixture import under_index
 from marc_jax.model.rates import Routing, allocation_rates, checked_routing, is_routed, owned, ownership
@@ -72,7 +72,7 @@ def _round(problem: Problem, protocol: Protocol, allocation: SoftAllocation, rou
         objective,
         converged,
         jnp.zeros(valid.shape, jnp.int32),
-        feasible=_each_meets_limits(problem, owner, p, q, rates),
+        feasible=_each_meets_limits(problem, owner, p, q, rates, routing.relay),
         proven_infeasible=jnp.zeros(valid.shape, bool),
         relay=routing.relay,
         protocol_index=routing.protocol_index,
@@ -106,11 +106,7 @@ def _within(total: Array, p: Array, q: Array) -> tuple[Array, Array]:
 
 
 @mixing_ranks()
-def _each_meets_limits(problem: Problem, *allocation: Array) -> Array:
-    if problem.has_relay_axis:
-        # Each relay was scaled to its own budget, so one that pools theirs can stand for them.
-        first = {"gain_sr": problem.gain_sr[..., 0, :, :], "gain_rd": problem.gain_rd[..., 0, :]}
-        problem = with_fields(problem, relay_budget=problem.relay_budget.sum(-1), **first)
+def _each_meets_limits(problem: Problem, *allocation: Array | None) -> Array:
     return over_batch(meets_limits, problem.batch_shape)(*jax.lax.stop_gradient((problem, *allocation)))
 
 

@@ -165,6 +165,8 @@ def test_student_quantile(degrees):
         ("--block-size 0", "block_size must be a whole number of at least 1"),
         ("problem.npz --block-size -1", "block_size must be a whole number of at least 1"),
         ("--block-size 2 --set block_size=2", "block_size is given twice"),
+        ("--method hungarian+equal --block-size 2", "no meaning with resource blocks"),
+        ("--method gradient --relays 2 --protocol af+cf", "several relays and a mixture"),
         ("--relays 17", "above the limit of 16"),
         ("--relays 2 --relay-budget 1,2,3", "relay_budget has shape (3,)"),
         ("--relay-position 0.2,0.4", "relay_position has shape (2,)"),
