@@ -58,7 +58,8 @@ def test_each_relay_has_its_own_path_loss_fades_and_budget():
     np.testing.assert_allclose(np.corrcoef(by_link), np.eye(11), atol=0.03)
 
 
-@pytest.mark.parametrize("relays", [1, pytest.param(2, marks=pytest.mark.costly)])
+@pytest.mark.costly
+@pytest.mark.parametrize("relays", [1, 2])
 def test_more_relays_and_sources_leave_the_earlier_draws_alone(relays):
     many = Scenario(sources=3, relays=3, relay_xy=SITES, **CELL).sample(KEY, 200)
     few = Scenario(sources=2, relays=relays, relay_xy=SITES[:relays], **CELL).sample(KEY, 200)
