@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import marc_jax as mj
-from tests.support import FIELDS, user_rates
+from tests.support import FIELDS, check_routing, relay_spending, user_rates
 
 CIRCUIT_POWER = 2.0
 GOALS = ["sum-rate", "max-min", "proportional-fair", "min-power", "energy-efficiency"]
@@ -73,10 +73,11 @@ def check_allocation(problem, protocol, goal, solution, circuit_power=CIRCUIT_PO
     spent = ((owner[..., None, :] == np.arange(problem.sources)[:, None]) * p[..., None, :]).sum(-1)
     power = (p + q).sum(-1)
     assert (spent <= np.float64(problem.source_budget) * (1 + leeway)).all()
-    assert (q.sum(-1) <= np.float64(problem.relay_budget) * (1 + leeway)).all()
+    routing = check_routing(problem, protocol, solution)
+    assert (relay_spending(problem, solution) <= np.float64(problem.relay_budget) * (1 + leeway)).all()
     if problem.total_budget is not None:
         assert (power <= np.float64(problem.total_budget) * (1 + leeway)).all()
-    rates = user_rates(problem, protocol, owner, p, q)
+    rates = user_rates(problem, protocol, owner, p, q, **routing)
     objective = objective_of(goal, problem.weights, rates, power, circuit_power)
     np.testing.assert_allclose(solution.user_rates, rates, rtol, 1e-30)
     np.testing.assert_allclose(solution.sum_rate, rates.sum(-1), rtol, 1e-30)

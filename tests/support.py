@@ -62,18 +62,11 @@ def user_rates(problem, protocol, owner, source_power, relay_power, *, relay=Non
     return (owns * np.log1p(snr)).mean(-1) / (2 * np.log(2))
 
 
-def check_solution(problem, protocol, solution):
-    """The allocation is feasible and its reported rates are those of its powers."""
-    owner, p, q = (np.asarray(x) for x in (solution.owner, solution.source_power, solution.relay_power))
-    source_budget, relay_budget = np.asarray(problem.source_budget), np.asarray(problem.relay_budget)
-    assert owner.shape == p.shape == q.shape == (*problem.batch_shape, problem.subcarriers)
-    assert p.dtype == q.dtype == solution.objective.dtype == problem.gain_sd.dtype
-    assert ((owner >= 0) & (owner < problem.sources)).all()
+def check_routing(problem, protocol, solution):
+    """Blocks are whole, and the fields for relays and protocols fit the problem. Gives those as keywords."""
+    owner = np.asarray(solution.owner)
     block_starts = np.arange(problem.subcarriers) // problem.block_size * problem.block_size
     assert (owner == owner[..., block_starts]).all()
-    assert (p >= 0).all() and (q >= 0).all()
-    owns = owner[..., None, :] == np.arange(problem.sources)[:, None]
-    assert ((owns * p[..., None, :].astype(float)).sum(-1) <= source_budget * (1 + 1e-5)).all()
     routing = {"relay": solution.relay, "protocol_index": solution.protocol_index}
     assert (solution.relay is not None) == problem.has_relay_axis
     assert (solution.protocol_index is not None) == ("+" in protocol)
@@ -81,12 +74,30 @@ def check_solution(problem, protocol, solution):
         if index is not None:
             assert index.shape == owner.shape and index.dtype == np.int32
             assert np.isin(index, range(count)).all()
-    spent = q.astype(float)
+    assert solution.relay_price is None or solution.relay_price.shape == problem.relay_budget.shape
+    return routing
+
+
+def relay_spending(problem, solution):
+    spent = np.asarray(solution.relay_power, float)
     if problem.has_relay_axis:
         serves = np.asarray(solution.relay)[..., None, :] == np.arange(problem.relays)[:, None]
         spent = serves * spent[..., None, :]
-    assert (spent.sum(-1) <= relay_budget * (1 + 1e-5)).all()
-    assert solution.relay_price is None or solution.relay_price.shape == relay_budget.shape
+    return spent.sum(-1)
+
+
+def check_solution(problem, protocol, solution):
+    """The allocation is feasible and its reported rates are those of its powers."""
+    owner, p, q = (np.asarray(x) for x in (solution.owner, solution.source_power, solution.relay_power))
+    source_budget, relay_budget = np.asarray(problem.source_budget), np.asarray(problem.relay_budget)
+    assert owner.shape == p.shape == q.shape == (*problem.batch_shape, problem.subcarriers)
+    assert p.dtype == q.dtype == solution.objective.dtype == problem.gain_sd.dtype
+    assert ((owner >= 0) & (owner < problem.sources)).all()
+    assert (p >= 0).all() and (q >= 0).all()
+    owns = owner[..., None, :] == np.arange(problem.sources)[:, None]
+    assert ((owns * p[..., None, :].astype(float)).sum(-1) <= source_budget * (1 + 1e-5)).all()
+    routing = check_routing(problem, protocol, solution)
+    assert (relay_spending(problem, solution) <= relay_budget * (1 + 1e-5)).all()
     rates = user_rates(problem, protocol, owner, p, q, **routing)
     close = {"rtol": 1e-5 if p.dtype == np.float32 else 1e-12, "atol": 1e-30}
     np.testing.assert_allclose(solution.user_rates, rates, **close)

@@ -41,7 +41,12 @@ class Scaled(NamedTuple):
     owner: Int[Array, " N"] | None = None
     padded_from: Float[Array, ""] | None = None
     utility: Utility | None = None
-    block_size: BlockSize = BlockSize(1)
+    blocking: BlockSize = BlockSize(1)
+
+    @property
+    def block_size(self) -> int:
+        """JAX takes only a plain `int` as weakly typed."""
+        return int(self.blocking)
 
     @property
     def has_routes(self) -> bool:
@@ -96,7 +101,7 @@ def scale(problem: Problem, owner: Any = None, padded_from: Array | None = None)
         problem.gain_rd * relay_unit,
         problem.weights / (largest + (largest == 0).astype(largest.dtype)),
         owner,
-        block_size=BlockSize(problem.block_size),
+        blocking=BlockSize(problem.block_size),
     )
 
 

@@ -60,6 +60,11 @@ class Utility(NamedTuple):
     def is_fair(self) -> Bool[Array, ""]:
         return self.formula.least_rate + self.formula.rate_product > 0
 
+    @property
+    def is_sum(self) -> Bool[Array, ""]:
+        """Whether the level is a sum of rates, with no demand on any."""
+        return (self.formula.rate_sum > 0) & ~self.is_needy.any()
+
     def level(self, rates: Array, power: Array) -> Array:
         return self.formula.level(self.weights, rates, power)
 

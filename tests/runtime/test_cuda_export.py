@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import marc_jax as mj
+from tests.network_support import rough_networks
 from tests.support import PROTOCOLS, cases, rough_problems
 
 POWER = ["equal", "separate", "joint"]
@@ -41,6 +42,15 @@ def test_goals_lower_for_cuda_too(protocol):
 
     # At this size it counts, and lists only some subcarriers for swaps.
     check_lowering(run, (jax.tree.leaves(rough_problems(0, 8, 9, 70, np.float32)),))
+
+
+@pytest.mark.parametrize("protocol", ["adf+two-slot", pytest.param("af+cf", marks=pytest.mark.slow)])
+@pytest.mark.costly
+def test_relays_blocks_and_mixtures_lower_for_cuda_too(protocol):
+    def run(fields):
+        return jax.tree.leaves(mj.solve(mj.Problem(*fields, block_size=3), protocol))
+
+    check_lowering(run, (jax.tree.leaves(rough_networks(0, 8, 4, 20, 2, np.float32)),))
 
 
 def check_lowering(run, inputs):

@@ -26,7 +26,7 @@ from marc_jax.model.utility import Utility
 from marc_jax.numerics.primitives import select_tree
 from marc_jax.runtime.kernel import Kernel, PowerMethod, new_history, record
 from marc_jax.runtime.tiling import round_up_size
-from marc_jax.search.goals.effort import is_impatient, is_worth_counting
+from marc_jax.search.goals.effort import is_done_with_sum, is_impatient, is_worth_counting
 from marc_jax.search.goals.guess import guess_prices
 from marc_jax.search.goals.node import Allocation, Node, solve_goal_node, unit_bidders
 from marc_jax.search.goals.recovery import judged, total_power, within_budgets
@@ -185,6 +185,10 @@ class GoalSearch(Kernel):
         gap = 1 - state.best.powers.level / state.tree.bound
         blocks = block_count(problem.budget, problem.block_size)
         gives_up = is_impatient(size, gap, is_in_doubt, len(problem.a), blocks, self.max_nodes)
+        if problem.has_routes:
+            gives_up &= ~self.utility(problem, state).is_sum | is_done_with_sum(
+                size, gap / self.tolerance, len(problem.a), blocks, self.max_nodes
+            )
         return gives_up | (size >= capacity)
 
     def utility(self, problem: Scaled, state: Progress) -> Utility:

@@ -17,6 +17,10 @@ _WIDEST_GAP = 0.08
 _MOST_COUNTED_SOURCES, _MOST_COUNTING_WORK = 64, 2**23
 #: The tree alone soon goes through this many assignments.
 _FEW_ASSIGNMENTS = 256
+#: For a sum of rates over routes, each tolerance of gap earns this share of `max_nodes`...
+_SUM_PATIENCE = 1 / 128
+#: ...and each of `max_nodes` pays for this much of K² times the number of blocks, at most.
+_SUM_WORK = 1024
 
 
 def is_worth_counting(sources: int, subcarriers: int) -> bool:
@@ -31,3 +35,9 @@ def is_impatient(
     gap = jnp.fmin(jnp.where(is_in_doubt, jnp.maximum(gap, _DOUBT_GAP), gap), _WIDEST_GAP)
     allowance = _TREE_WORK * max_nodes / sources**3 * (1 + (gap / _USUAL_GAP) ** 2) / subcarriers
     return (nodes % 2 == 1) & (nodes.astype(gap.dtype) + 2 > allowance)
+
+
+def is_done_with_sum(nodes: Array, tolerances: Array, sources: int, blocks: Budget, max_nodes: int) -> Array:
+    """Each relay's power comes in lumps that counting misses, so with routes a narrow gap is worth nodes too."""
+    allowance = max_nodes * jnp.fmin(_SUM_PATIENCE * tolerances, _SUM_WORK / sources**2 / blocks)
+    return (nodes % 2 == 1) & (nodes.astype(tolerances.dtype) + 2 > allowance)

@@ -154,7 +154,7 @@ def solve_goal_node(
     else:
         verdict = verdict._replace(best=_better(problem.owner, found, best))
         if market.has_choice is not None:
-            routes, is_wanted = _routes_to_fix(market, utility, node, found, verdict.level)
+            routes, is_wanted = _routes_to_fix(market, node, found, verdict.level)
             verdict = _with_best_powers(protocol, problem, utility, node, routes, prices, is_wanted, verdict)
     gap = 1 - verdict.level / (verdict.bound + TINY)
     split, stake = jax.lax.cond(
@@ -258,7 +258,7 @@ def _with_best_powers(
         best = _better(problem.owner, priced, verdict.best)
         verdict = verdict._replace(best=best, steps=verdict.steps + priced.steps)
         if market.has_choice is not None:
-            routes, is_wanted = _routes_to_fix(market, utility, node, priced, verdict.level)
+            routes, is_wanted = _routes_to_fix(market, node, priced, verdict.level)
         return routes, priced.standing.prices, is_wanted, verdict
 
     start = routes, prices, is_wanted, verdict
@@ -268,15 +268,13 @@ def _with_best_powers(
     return jax.lax.while_loop(lambda carry: in_any_lane(carry[2]), search, start)[-1]
 
 
-def _routes_to_fix(
-    market: Market, utility: Utility, node: Node, priced: Priced, level: Array
-) -> tuple[Array, Array]:
+def _routes_to_fix(market: Market, node: Node, priced: Priced, level: Array) -> tuple[Array, Array]:
     """One route for each subcarrier, and whether a search with those could gain on `level`."""
     assert isinstance(market, ManyRoutes) and market.has_choice is not None
     leeway = _FINAL_PRECISIONS * node.precision + blur_of(priced.gauge)
     is_short = (level < (1 - leeway) * priced.bound) & (level < node.enough)
     is_wanted = market.has_choice & (priced.steps > 0) & is_short
-    return round_routes(market, utility, priced.standing, node.number, is_wanted), is_wanted
+    return round_routes(market, priced.standing, node.number, is_wanted), is_wanted
 
 
 def _better(owner: Array | None, priced: Priced, best: Allocation) -> Allocation:

@@ -74,11 +74,13 @@ def round_for_goal(model: Model, allowed: Array, seed: Array, ambition: Array, i
     return jax.lax.while_loop(lambda state: in_any_lane(~state.done), improve, start).owner
 
 
-def draw(share: Array, seed: Array) -> Array:
+def draw(share: Array, seed: Array, stride: float = 1) -> Array:
     """Subcarriers that tie alike go to their claimants in proportion."""
     share = share / over_rows(jnp.maximum, share)
     below = running_sums(jnp.where(share >= _LEAST_SHARE, share, 0))
-    place = spread_evenly(jnp.arange(share.shape[1], dtype=share.dtype) + seed.astype(share.dtype) ** 2 + 1)
+    place = spread_evenly(
+        stride * jnp.arange(share.shape[1], dtype=share.dtype) + seed.astype(share.dtype) ** 2 + 1
+    )
     passed = over_rows(jnp.add, (below <= place * below[-1]).astype(share.dtype)).astype(jnp.int32)
     return jnp.minimum(passed, len(share) - 1)
 
