@@ -73,6 +73,14 @@ class GoalTask(NamedTuple):
     demand_share: float = 0.0
 
 
+class Network(NamedTuple):
+    """A cell under `MIXTURE`, in blocks of `BLOCK_SIZE`."""
+
+    sources: int
+    subcarriers: int
+    relays: int
+
+
 PEERS = {
     "ipopt": Peer("IPOPT", "casadi", "af", 4),
     "slsqp": Peer("SLSQP", "scipy", "af", 1),
@@ -113,6 +121,8 @@ GOAL_TASKS = {
     "min-power with demands": GoalTask(MinPower(), 0.5),
 }
 
+MIXTURE, BLOCK_SIZE, CARRIER_SPACING, NETWORK_BATCH = "adf+cf+two-slot", 12, 30e3, 16
+
 #: Our case and its peer, on the paper's scenario.
 RACES = (
     ("separate-af", "ipopt"),
@@ -148,6 +158,12 @@ def cases(sizes: Sizes) -> dict[str, Case]:
         plan[f"{method}-af-10N"] = Case(method, "af", 2, 10 * n, (small,))
         plan[f"{method}-af-10K"] = Case(method, "af", 20, n, (small,))
     return plan
+
+
+def networks(sizes: Sizes) -> list[Network]:
+    """A full carrier with more and more relays, and a quarter of it."""
+    full = 3276 // sizes.shrink
+    return [Network(16, full, 1), Network(16, full, 3), Network(16, full, 6), Network(16, full // 4, 3)]
 
 
 def peer_sizes(sizes: Sizes) -> dict[str, tuple[int, int]]:

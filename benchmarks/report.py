@@ -14,6 +14,7 @@ def markdown(results: Record) -> str:
         "Ten times the sources on a full carrier": _many_sources(results),
         "`dual` under each goal": _goals(results),
         "Each goal against SCIP on the whole aDF problem": _goal_races(results),
+        f"`dual` under {plan.MIXTURE}, in blocks of {plan.BLOCK_SIZE}": _networks(results),
         "The paper's scenario against peers": _races(results),
         "Our methods on the paper's scenario": _cases(results),
         "Scaling and start-up": [
@@ -149,6 +150,24 @@ def _goal_races(results: Record) -> list[tables.Row]:
             "beyond our bound": row["beyond_our_bound"],
         }
         for row in results["goal_races"]
+    ]
+
+
+def _networks(results: Record) -> list[tables.Row]:
+    return [
+        {
+            "K": row["sources"],
+            "N": row["subcarriers"],
+            "R": row["relays"],
+            "options": f"{row['options']:,}",
+            "s each": f"{1 / row['per_second']:.2f}",
+            "µs an option": f"{1e6 / row['per_second'] / row['options']:.2f}",
+            "working MiB": _number(row["working_bytes"], "{:.0f}", 2**-20),
+            "bytes an option": _number(row["working_bytes"], "{:,.0f}", 1 / row["options"]),
+            **_gaps(row),
+            "compile, s": f"{row['compile_seconds']:.0f}",
+        }
+        for row in results["networks"].values()
     ]
 
 

@@ -14,7 +14,17 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks import comparisons, figure, first_results, measure, measure_goals, measure_peers, plan, report
+from benchmarks import (
+    comparisons,
+    figure,
+    first_results,
+    measure,
+    measure_goals,
+    measure_peers,
+    networks,
+    plan,
+    report,
+)
 from marc_jax.runtime.devices import describe_devices, select_devices, usable_cores
 
 FORMAT_VERSION = 3
@@ -34,7 +44,7 @@ class Step(NamedTuple):
 
 def main() -> int:
     sets = [name for group in plan.GROUPS for name in group.sets]
-    names = [*sets, *plan.cases(plan.FULL), *plan.PEERS, "first-results", "goals", "command"]
+    names = [*sets, *plan.cases(plan.FULL), *plan.PEERS, "first-results", "goals", "networks", "command"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that everything runs")
     parser.add_argument("--all", action="store_true", help="also every other method, scaling and start-up")
@@ -61,7 +71,13 @@ def main() -> int:
     except (ValueError, OSError) as error:
         parser.error(str(error))
 
-    plain = [*plan.HARD_SETS, *(name for race in plan.RACES for name in race), "first-results", "goals"]
+    plain = [
+        *plan.HARD_SETS,
+        *(name for race in plan.RACES for name in race),
+        "first-results",
+        "goals",
+        "networks",
+    ]
     chosen = arguments.only or (names if arguments.all else plain)
     results: dict[str, Any] = {"format_version": FORMAT_VERSION, "quick": arguments.quick, "machine": machine}
     with tempfile.TemporaryDirectory() as cache:
@@ -110,12 +126,25 @@ def steps(
                 yield Step(
                     f"goals, scip on {name}", "goal_peers", (measure_goals.scip, name, sizes, cache), "scip"
                 )
+    if "networks" in names:
+        for network in plan.networks(sizes):
+            title = f"{plan.MIXTURE}, R = {network.relays}, N = {network.subcarriers}"
+            yield Step(title, "networks", (networks.measure_network, network, sizes, device))
     if "command" in names:
         yield Step("command", "commands", (measure.measure_command, device))
 
 
 def run_steps(todo: list[Step]) -> dict[str, dict[str, Any]]:
-    sections = (*_SECTIONS_BY_SET, "cases", "peers", "first_calls", "commands", "skipped", "failures")
+    sections = (
+        *_SECTIONS_BY_SET,
+        "cases",
+        "peers",
+        "networks",
+        "first_calls",
+        "commands",
+        "skipped",
+        "failures",
+    )
     results: dict[str, dict[str, Any]] = {section: {} for section in sections}
     for number, step in enumerate(todo, 1):
         progress = f"[{number}/{len(todo)}] {step.name}"

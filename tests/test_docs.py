@@ -14,8 +14,9 @@ def examples(page):
 
 
 def case(page):
-    """The page on goals compiles a program that no quick test needs."""
-    return pytest.param(page, id=page.name, marks=pytest.mark.costly if page.name == "goals.md" else ())
+    """These two pages compile programs that no quick test needs."""
+    marks = {"goals.md": pytest.mark.costly, "networks.md": pytest.mark.slow}
+    return pytest.param(page, id=page.name, marks=marks.get(page.name, ()))
 
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page)])

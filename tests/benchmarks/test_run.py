@@ -64,6 +64,14 @@ def test_the_wait_for_the_first_results_stands_beside_ipopts_for_as_many():
     assert list(row.values())[1:] == ["1,000", "9.0", "1.00", "0.25", "0.12", "8.0"]
 
 
+def test_time_and_memory_are_reported_for_each_option():
+    record = {"sources": 2, "subcarriers": 100, "relays": 2, "options": 1000, "per_second": 4}
+    record |= {"working_bytes": 2**21, "gap": 1e-5, "worst_gap": 1e-4, "converged": 1, "compile_seconds": 9}
+    (row,) = report._networks({"networks": {"any": record}})
+    assert list(row.values())[3:8] == ["1,000", "0.25", "250.00", "2", "2,097"]
+    assert len(list(run.steps(["networks"], plan.FULL, "cpu", False))) == len(plan.networks(plan.FULL))
+
+
 def test_the_worst_shortfall_ignores_gains_and_keeps_a_nan():
     assert gaps.worst_shortfall([3, 1.5, 0], [2, 2, 0]) == 0.25
     assert gaps.worst_shortfall([3], [2]) == 0
