@@ -35,7 +35,7 @@ def with_relays(problem, relays):
 
 
 def best_by_scipy(problem: mj.Problem, protocol, goal):
-    """For one realisation, the best that SLSQP finds over all owners and routes; NaN if nothing is feasible."""
+    """For one draw, the best that SLSQP finds over all owners and routes; NaN if none is feasible."""
     routes = [
         (member, relay)
         for member in protocol.split("+")

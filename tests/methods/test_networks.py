@@ -26,8 +26,6 @@ REFERENCES = [
 MARKS = {
     ("relays", "adf", "float32"): pytest.mark.costly,
     ("relays", "adf", "float64"): OPTIMISED,
-    ("blocks", "af", "float64"): OPTIMISED,
-    ("mixed", "two-slot", "float32"): OPTIMISED,
     ("mixed", MIXTURE, "float32"): OPTIMISED,
 }
 #: These share the programs of the set `relays`.
@@ -96,13 +94,15 @@ def test_on_rough_problems_another_relay_never_harms_and_their_order_is_no_matte
 
 
 @pytest.mark.slow
-@pytest.mark.accuracy
+@pytest.mark.parametrize(
+    "protocol", [pytest.param("adf", marks=pytest.mark.accuracy), "adf+two-slot", MIXTURE]
+)
 @pytest.mark.parametrize("goal", GOALS)
-def test_derivatives_in_every_field_match_differences(goal):
+def test_derivatives_in_every_field_match_differences(goal, protocol):
     problem, exact, step = with_limits(network_reference("relays")[0]), mj.Dual(tolerance=1e-8), 1e-4
 
     def optimum(problem):
-        return mj.optimal_rate(problem, "adf", exact, goal=goal_of(goal))
+        return mj.optimal_rate(problem, protocol, exact, goal=goal_of(goal))
 
     value, pull_back = jax.vjp(optimum, problem)
     slopes, rng = as_numpy(pull_back(np.ones(value.shape))[0]), np.random.default_rng(0)
@@ -283,3 +283,16 @@ def test_bad_mixtures_split_blocks_and_too_many_assignments_are_refused():
         mj.allocate_power(problem, "af", np.arange(34) % 2, "joint")
     with pytest.raises(ValueError, match=r"2\^17 = 131,072 assignments"):
         mj.solve(problem, "af", "exhaustive")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["dual", "gradient", "hungarian+separate", "greedy+joint"])
+def test_two_slot_is_twice_direct_at_half_the_gain(method, dtype):
+    problem, _ = reference("k2_n32_extreme", dtype)
+    solution = as_numpy(mj.solve(problem, "two-slot", method))
+    halved = mj.solve(with_fields(problem, gain_sd=problem.gain_sd / 2), "direct", method)
+    check_solution(problem, "two-slot", solution)
+    np.testing.assert_allclose(
+        solution.objective, 2 * halved.objective, rtol=1e-3 if method == "gradient" else 1e-4
+    )
+    assert solution.upper_bound is None or (solution.upper_bound >= 2 * halved.objective).all()

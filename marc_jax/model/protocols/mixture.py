@@ -36,10 +36,10 @@ class Mixture(Protocol):
         return tuple(sorted(dict.fromkeys(self.written), key=lambda member: not member.uses_relay))
 
     def snr(self, A: Any, B: Any, C: Any) -> Any:
-        return _largest(member.snr(A, B, C) for member in self.members)
+        return self._best(lambda member: member.snr(A, B, C))
 
     def relay_limit(self, A: Array, B: Array, c: Array) -> Array:
-        return _largest(member.relay_limit(A, B, c) for member in self.members)
+        return self._best(lambda member: member.relay_limit(A, B, c))
 
     def best_index(self, A: Array, B: Array, C: Array) -> Array:
         """The place in `written` of the first protocol with the highest SNR."""
@@ -49,10 +49,24 @@ class Mixture(Protocol):
             index, highest = jnp.where(snr > highest, place, index), jnp.maximum(highest, snr)
         return index
 
+    def _best(self, formula: Callable[[Protocol], Any]) -> Any:
+        return _largest(map(formula, self.members))
+
     def _unpriced(self, *arguments: Any, **keywords: Any) -> NoReturn:
         raise TypeError(f"the mixture {self.name!r} has no best response of its own; ask its members")
 
     source_response = relay_response = modes = _unpriced
+
+
+@dataclasses.dataclass(frozen=True)
+class OpenMixture(Mixture):
+    """A mixture in which each of the `members` can be taken only where its entry of `is_open` is true."""
+
+    is_open: tuple[Array, ...]
+
+    def _best(self, formula: Callable[[Protocol], Any]) -> Any:
+        pairs = zip(self.members, self.is_open, strict=True)
+        return _largest(jnp.where(is_open, formula(member), 0) for member, is_open in pairs)
 
 
 def under_index(protocol: Protocol, index: Array | None, formula: Callable[[Protocol], Array]) -> Array:

@@ -38,6 +38,6 @@ def is_impatient(
 
 
 def is_done_with_sum(nodes: Array, tolerances: Array, sources: int, blocks: Budget, max_nodes: int) -> Array:
-    """Each relay's power comes in lumps that counting misses, so with routes a narrow gap is worth nodes too."""
+    """Each relay's power comes in lumps that counting misses, so even a narrow gap is worth nodes."""
     allowance = max_nodes * jnp.fmin(_SUM_PATIENCE * tolerances, _SUM_WORK / sources**2 / blocks)
     return (nodes % 2 == 1) & (nodes.astype(tolerances.dtype) + 2 > allowance)

@@ -57,6 +57,11 @@ class Market(abc.ABC):
         """Whether some subcarrier has several routes open. None if none can have."""
         return None
 
+    @property
+    def open_protocol(self) -> Protocol:
+        """What rates the powers. A protocol that is ruled out must not, or the prices would not be theirs."""
+        return self.protocol
+
     @abc.abstractmethod
     def links(self, relay: Array | None) -> Assigned:
         """The fixed owners' links, through each subcarrier's `relay`."""

@@ -152,9 +152,8 @@ def solve_goal_node(
     if problem.owner is None:
         verdict = _seek_owners(protocol, problem, utility, node, market, found, verdict)
     else:
-        verdict = verdict._replace(best=_better(problem.owner, found, best))
+        verdict, routes, is_wanted = _after_search(problem, node, market, found, verdict)
         if market.has_choice is not None:
-            routes, is_wanted = _routes_to_fix(market, node, found, verdict.level)
             verdict = _with_best_powers(protocol, problem, utility, node, routes, prices, is_wanted, verdict)
     gap = 1 - verdict.level / (verdict.bound + TINY)
     split, stake = jax.lax.cond(
@@ -255,10 +254,8 @@ def _with_best_powers(
         priced = search_goal_prices(
             market, utility, prices, _RESTART_WARMTH, node.precision, cutoff, node.enough
         )
-        best = _better(problem.owner, priced, verdict.best)
-        verdict = verdict._replace(best=best, steps=verdict.steps + priced.steps)
-        if market.has_choice is not None:
-            routes, is_wanted = _routes_to_fix(market, node, priced, verdict.level)
+        verdict = verdict._replace(steps=verdict.steps + priced.steps)
+        verdict, routes, is_wanted = _after_search(problem, node, market, priced, verdict)
         return routes, priced.standing.prices, is_wanted, verdict
 
     start = routes, prices, is_wanted, verdict
@@ -268,16 +265,20 @@ def _with_best_powers(
     return jax.lax.while_loop(lambda carry: in_any_lane(carry[2]), search, start)[-1]
 
 
-def _routes_to_fix(market: Market, node: Node, priced: Priced, level: Array) -> tuple[Array, Array]:
-    """One route for each subcarrier, and whether a search with those could gain on `level`."""
-    assert isinstance(market, ManyRoutes) and market.has_choice is not None
-    leeway = _FINAL_PRECISIONS * node.precision + blur_of(priced.gauge)
-    is_short = (level < (1 - leeway) * priced.bound) & (level < node.enough)
-    is_wanted = market.has_choice & (priced.steps > 0) & is_short
-    return round_routes(market, priced.standing, node.number, is_wanted), is_wanted
+def _after_search(
+    problem: Scaled, node: Node, market: Market, priced: Priced, verdict: Verdict
+) -> tuple[Verdict, Array, Array]:
+    """`verdict` with the powers if they are better; routes to fix, and whether a search with those is due.
 
-
-def _better(owner: Array | None, priced: Priced, best: Allocation) -> Allocation:
-    assert owner is not None and priced.powers is not None
-    found = Allocation(owner, priced.powers, priced.following)
-    return select_tree(priced.powers.level > best.powers.level, found, best)
+    Where routes tie, the prices are those of a shared subcarrier, and not the powers' own. Those must wait.
+    """
+    assert problem.owner is not None and priced.powers is not None
+    found, level = Allocation(problem.owner, priced.powers, priced.following), priced.powers.level
+    routes, is_due, is_better = node.routes, jnp.array(False), level > verdict.level
+    if market.has_choice is not None:
+        assert isinstance(market, ManyRoutes)
+        close = (1 - _FINAL_PRECISIONS * node.precision - blur_of(priced.gauge)) * priced.bound
+        is_tied = market.has_choice & (level < jnp.minimum(close, node.enough))
+        is_due, is_better = is_tied & (priced.steps > 0) & (verdict.level < close), is_better & ~is_tied
+        routes = round_routes(market, priced.standing, node.number, is_due)
+    return verdict._replace(best=select_tree(is_better, found, verdict.best)), routes, is_due

@@ -178,7 +178,7 @@ def search_goal_prices(
     is_wanted = (found.bound > jnp.maximum(cutoff, found.powers.level * (1 + _WORTH_MENDING * precision))) & (
         found.steps > 0
     )
-    tried = mended(market.protocol, market.links(tried.relay), utility, tried, is_wanted)
+    tried = mended(market.open_protocol, market.links(tried.relay), utility, tried, is_wanted)
     return found._replace(
         powers=select_tree(is_wanted & (tried.level > found.powers.level), tried, found.powers)
     )
@@ -278,7 +278,7 @@ def _evaluate(task: _Task, trial: _Trial, bound: Array) -> _View:
 def _try_powers(task: _Task, prices: Prices, view: _View, shares: Any, seen: Array) -> tuple[Powers, Array]:
     """The powers that a step leads to, and their shortfall."""
     protocol, utility, least = (
-        task.market.protocol,
+        task.market.open_protocol,
         task.utility,
         least_payments(view.bidders, task.utility, view.use),
     )

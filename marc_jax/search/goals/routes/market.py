@@ -14,6 +14,7 @@ from marc_jax.bound.tree import Split
 from marc_jax.model.owners import Assigned
 from marc_jax.model.protocols import Protocol
 from marc_jax.model.protocols.base import Mode
+from marc_jax.model.protocols.mixture import OpenMixture
 from marc_jax.model.rates import owned
 from marc_jax.model.resource_blocks import block_sums, in_blocks, over_subcarriers
 from marc_jax.model.utility import Utility, by_kind
@@ -49,6 +50,15 @@ class ManyRoutes(Market):
     @property
     def has_choice(self) -> Array | None:
         return self.is_open.sum(0, dtype=jnp.int32).max() > 1 if len(self.is_open) > 1 else None
+
+    @property
+    def open_protocol(self) -> Protocol:
+        assert self.bidders.routes is not None
+        if len(self.protocol.members) == 1:
+            return self.protocol
+        return OpenMixture(
+            self.protocol.members, tuple(route.is_open.any(0) for route in self.bidders.routes)
+        )
 
     def links(self, relay: Array | None) -> Assigned:
         assert self.bidders.fixed is not None and self.bidders.routes is not None and relay is not None

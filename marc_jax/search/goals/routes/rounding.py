@@ -1,6 +1,6 @@
 """From the shares of fixed owners' options to one route for each subcarrier: a draw, and then single changes.
 
-A change is judged by the options' values, less what each node loses by paying more or less than the shares do.
+A change is judged by the options' values, less what each node loses by not paying what the shares do.
 """
 
 from typing import NamedTuple
