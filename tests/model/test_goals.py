@@ -35,7 +35,7 @@ def test_each_limit_has_its_leeway_and_no_more(dtype):
         for share, is_met in ((0.5, True), (2, False)):
             factor = 1 + share * leeway * (1 if name == "min_rate" else -1)
             problem = problem_of(fields, dtype, **{name: np.multiply(limit, factor)})
-            assert jax.jit(meets_limits)(problem, *allocation) == is_met, name
+            assert jax.jit(meets_limits)(problem, *allocation, None) == is_met, name
 
 
 @pytest.mark.parametrize("value", [0, -1, np.nan, np.inf, "1 W", None, [1, 2]])

@@ -39,7 +39,7 @@ class Greedy(CarrierMethod):
             check_count("max_iterations", self.max_iterations)
 
     def assign(self, protocol: Protocol, problem: Scaled, keys: Any, history: bool) -> Assignment:
-        size = int(problem.block_size)
+        size = problem.block_size
 
         def improve(gains: Gains) -> Assignment:
             moves = (

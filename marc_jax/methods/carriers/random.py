@@ -27,7 +27,7 @@ class Random(CarrierMethod):
 
     def assign(self, protocol: Protocol, problem: Scaled, keys: Any, history: bool) -> Assignment:
         batch, sources, subcarriers = problem.a.shape
-        size = int(problem.block_size)
+        size = problem.block_size
         drawn = np.asarray(_draw(keys, sources, block_count(subcarriers, size)))
         owner = over_subcarriers(drawn, size, subcarriers)
         objectives = None

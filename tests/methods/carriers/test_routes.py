@@ -24,7 +24,7 @@ def draw(batch, relays, sources, subcarriers, size, dtype=np.float64):
         rng.exponential(3, (batch, relays, subcarriers)),
         rng.uniform(0.6, 1, (batch, sources)),
     )
-    return Scaled(*(field.astype(dtype) for field in fields), block_size=BlockSize(size))
+    return Scaled(*(field.astype(dtype) for field in fields), blocking=BlockSize(size))
 
 
 def table(protocol, problem, i, power):
