@@ -14,8 +14,9 @@ def examples(page):
 
 
 def case(page):
-    """These two pages compile programs that no quick test needs."""
-    marks = {"goals.md": pytest.mark.costly, "networks.md": pytest.mark.slow}
+    """These pages compile programs that no quick test needs."""
+    marks = dict.fromkeys(["README.md", "goals.md", "learning.md"], pytest.mark.costly)
+    marks["networks.md"] = pytest.mark.slow
     return pytest.param(page, id=page.name, marks=marks.get(page.name, ()))
 
 

@@ -84,12 +84,14 @@ def test_gradient_in_every_field_is_within_one_percent(protocol, case):
         np.testing.assert_allclose(predicted, above - below, rtol=0.01, atol=1e-13, err_msg=field)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("protocol", each(["ndf", "adf"], ["ndf"]))
 def test_a_df_relay_with_power_to_spare_gains_nothing_from_more(protocol):
     _, gradient = pick(gradients(protocol), CASES.index("spare relay"))
     assert gradient.relay_budget == 0 and not gradient.gain_rd.any()
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("protocol", each(PROTOCOLS, ["ndf"]))
 def test_gradient_chains_through_positions_and_snr(protocol):
     scenario = mj.Scenario(

@@ -46,6 +46,7 @@ def test_formulations_reach_the_reference_values(peer, name, answer, rtol):
     np.testing.assert_allclose(found, data[answer][:2], rtol=rtol)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     ("peer", "method"), [("ipopt", "separate"), ("clarabel", "joint"), ("moreau", "joint")]
 )

@@ -147,6 +147,7 @@ def water_filled(gains, budget):
     return best + np.zeros(gains.shape[:-1])
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("precision", each(PRECISIONS, ["float32"]))
 def test_covers_brute_force_under_the_masks_of_branching(precision):
     rng, scaled = np.random.default_rng(0), scale(rough_problems(3, 500, 3, 5, precision))

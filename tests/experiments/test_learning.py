@@ -48,6 +48,7 @@ def test_ascent_reaches_the_grids_best(tmp_path, lenient_adam):
     assert results["ascent"]["rate"] > 0.999 * results["grid"]["rate"]
 
 
+@pytest.mark.costly
 def test_adapted_weights_end_the_starvation(tmp_path):
     results = run_quickly(fairness, tmp_path)
     before, after = results["before"], results["after"]

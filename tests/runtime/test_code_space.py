@@ -39,6 +39,7 @@ assert len(traces) == (2 if sys.argv[2] == "jit" else 1)
 """
 
 
+@pytest.mark.costly
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
 @pytest.mark.parametrize("mode", each(["eager", "jit"], ["eager"]))
 def test_code_is_released_before_the_mappings_run_out_and_the_users_own_last(tmp_path, mode):

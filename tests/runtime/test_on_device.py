@@ -77,6 +77,7 @@ assert sum(heard) == 2500
 """
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("method", each(["equal", "joint"], ["equal"]))
 def test_arrays_are_checked_and_solved_where_they_are(method):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}

@@ -144,6 +144,7 @@ print(mj.allocate_power(mj.Problem(gains, gains, gains[0], 1, 1), "direct", [0],
 """
 
 
+@pytest.mark.costly
 def test_an_edit_after_the_import_does_not_store_old_code_under_the_new_name(tmp_path, folder):
     shutil.copytree(Path(mj.__file__).parent, tmp_path / "marc_jax")
     command = [sys.executable, "-B", "-c", EDIT_AFTER_IMPORT]

@@ -14,6 +14,7 @@ from marc_jax.sweep.store import ChunkStore
 from tests.sweep.helpers import CONFIG, DEMANDS, assert_same, run
 
 
+@pytest.mark.costly
 def test_four_devices_give_the_results_of_one_and_need_no_dask(tmp_path, expected):
     # xarray reaches for an installed dask itself. .ci/install-check runs a sweep where there is none.
     script = f"""

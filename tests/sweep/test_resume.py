@@ -15,6 +15,7 @@ def test_chunk_size_does_not_change_the_results(tmp_path, expected):
     assert len(list((tmp_path / "chunks").iterdir())) == 2 * 9
 
 
+@pytest.mark.costly
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_a_running_sweep_is_protected_and_a_killed_one_resumes(tmp_path, solved):
     config, out = tmp_path / "sweep.toml", tmp_path / "out"
