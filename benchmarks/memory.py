@@ -1,10 +1,11 @@
-"""Resident memory of this process. Figures are None where the system does not give them."""
+"""Memory of this process and of its programs. Figures are None where the system does not give them."""
 
 import ctypes
 import mmap
 import threading
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 _STATM = Path("/proc/self/statm")
 _STATUS = Path("/proc/self/status")
@@ -39,6 +40,21 @@ def growth_during(work: Callable[[], object]) -> int | None:
         finished.set()
         watcher.join()
     return max(samples) - samples[0]
+
+
+def largest_program(device: Any) -> int:
+    """The bytes that XLA plans for one call of the largest program loaded on `device`.
+
+    Unlike the process's growth, this does not depend on which freed pages the allocator kept.
+    """
+    plans = (program.get_compiled_memory_stats() for program in device.client.live_executables())
+    return max(
+        plan.temp_size_in_bytes
+        + plan.argument_size_in_bytes
+        + plan.output_size_in_bytes
+        - plan.alias_size_in_bytes
+        for plan in plans
+    )
 
 
 def _resident() -> int:

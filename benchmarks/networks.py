@@ -31,8 +31,7 @@ def measure_network(network: plan.Network, sizes: plan.Sizes, device: str) -> di
     began = time.perf_counter()
     solution = work()
     first_call = time.perf_counter() - began
-    timing, growth = time_calls(work, sizes.seconds), memory.growth_during(work)
-    inputs = sum(leaf.nbytes for leaf in jax.tree.leaves(problem))
+    timing = time_calls(work, sizes.seconds)
     return {
         **network._asdict(),
         **timing,
@@ -41,7 +40,7 @@ def measure_network(network: plan.Network, sizes: plan.Sizes, device: str) -> di
         "batch": batch,
         "per_second": batch / timing["seconds"],
         "compile_seconds": max(first_call - timing["seconds"], 0),
-        "working_bytes": None if growth is None else growth + inputs,
+        "program_bytes": memory.largest_program(devices[0]),
         "converged": float(np.mean(solution.converged)),
         "gap": float(np.mean(np.asarray(solution.gap))),
         "worst_gap": float(np.max(np.asarray(solution.gap))),

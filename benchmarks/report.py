@@ -162,8 +162,8 @@ def _networks(results: Record) -> list[tables.Row]:
             "options": f"{row['options']:,}",
             "s each": f"{1 / row['per_second']:.2f}",
             "µs an option": f"{1e6 / row['per_second'] / row['options']:.2f}",
-            "working MiB": _number(row["working_bytes"], "{:.0f}", 2**-20),
-            "bytes an option": _number(row["working_bytes"], "{:,.0f}", 1 / row["options"]),
+            "program MiB": _number(row["program_bytes"], "{:.0f}", 2**-20),
+            "bytes an option": _number(row["program_bytes"], "{:,.0f}", 1 / row["options"]),
             **_gaps(row),
             "compile, s": f"{row['compile_seconds']:.0f}",
         }

@@ -1,7 +1,8 @@
+import jax
 import numpy as np
 import pytest
 
-from benchmarks import comparisons, figure, gaps, measure_peers, plan, report, run
+from benchmarks import comparisons, figure, gaps, measure_peers, memory, plan, report, run
 from benchmarks.hard_sets import SETS
 
 
@@ -66,10 +67,17 @@ def test_the_wait_for_the_first_results_stands_beside_ipopts_for_as_many():
 
 def test_time_and_memory_are_reported_for_each_option():
     record = {"sources": 2, "subcarriers": 100, "relays": 2, "options": 1000, "per_second": 4}
-    record |= {"working_bytes": 2**21, "gap": 1e-5, "worst_gap": 1e-4, "converged": 1, "compile_seconds": 9}
+    record |= {"program_bytes": 2**21, "gap": 1e-5, "worst_gap": 1e-4, "converged": 1, "compile_seconds": 9}
     (row,) = report._networks({"networks": {"any": record}})
     assert list(row.values())[3:8] == ["1,000", "0.25", "250.00", "2", "2,097"]
     assert len(list(run.steps(["networks"], plan.FULL, "cpu", False))) == len(plan.networks(plan.FULL))
+
+
+def test_a_programs_memory_counts_its_arguments_and_results():
+    huge = jax.ShapeDtypeStruct((2**33,), np.float32)
+    program = jax.jit(jax.numpy.sin).lower(huge).compile()
+    assert memory.largest_program(jax.devices()[0]) == 2 * 4 * 2**33
+    del program
 
 
 def test_the_worst_shortfall_ignores_gains_and_keeps_a_nan():
