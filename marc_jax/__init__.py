@@ -21,10 +21,11 @@ from marc_jax.methods.power.equal import Equal
 from marc_jax.methods.power.joint import Joint
 from marc_jax.methods.power.separate import Separate
 from marc_jax.methods.two_stage import TwoStage
+from marc_jax.methods.user.errors import MethodError
 from marc_jax.model.goals import EnergyEfficiency
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.rates import rate, sum_rate, user_rates
-from marc_jax.solve import allocate_power, assign_carriers, optimal_rate, solve, upper_bound
+from marc_jax.solve import allocate_power, assign_carriers, evaluate, optimal_rate, solve, upper_bound
 
 __version__ = "0.1.0"
 
@@ -37,6 +38,7 @@ __all__ = [
     "Greedy",
     "Hungarian",
     "Joint",
+    "MethodError",
     "Problem",
     "Random",
     "Scenario",
@@ -46,6 +48,7 @@ __all__ = [
     "TwoStage",
     "allocate_power",
     "assign_carriers",
+    "evaluate",
     "optimal_rate",
     "projected_allocation",
     "rate",

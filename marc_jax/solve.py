@@ -4,51 +4,71 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from marc_jax.methods.carriers.base import CarrierMethod
-from marc_jax.methods.carriers.greedy import Greedy
-from marc_jax.methods.carriers.hungarian import Hungarian
-from marc_jax.methods.carriers.random import Random
 from marc_jax.methods.dual import Dual
 from marc_jax.methods.exhaustive import Exhaustive
-from marc_jax.methods.gradient import Gradient
-from marc_jax.methods.power.equal import Equal
-from marc_jax.methods.power.joint import Joint
-from marc_jax.methods.power.separate import Separate
+from marc_jax.methods.names import (
+    POWER_METHODS,
+    Method,
+    check_method,
+    code_digests,
+    get_carrier_method,
+    get_method,
+    is_users,
+    method_name,
+    pick,
+    users_part,
+)
 from marc_jax.methods.two_stage import TwoStage, run_carriers, run_two_stage
+from marc_jax.methods.user.method import UserMethod
+from marc_jax.methods.user.names import name_of_function
+from marc_jax.methods.user.results import Call, run_alone, run_for_owners, run_paired
+from marc_jax.model.evaluation import evaluated, with_proof
 from marc_jax.model.goals import Goal, SumRate, get_goal
 from marc_jax.model.limits import check_demands, scored, with_both_limits, within_total
 from marc_jax.model.problem import Problem, Solution, aligned_with, checked_problem, limits_of
 from marc_jax.model.protocols import get_protocol
-from marc_jax.model.resource_blocks import block_count
-from marc_jax.model.routes import in_given_form, in_solver_form, needs_routes, relays_of, simplified
+from marc_jax.model.routes import in_given_form, in_solver_form, simplified
 from marc_jax.model.sensitivity import goal_gradient, optimum_gradient
-from marc_jax.model.validation import check_whole_blocks, checked_owner, known_name
+from marc_jax.model.validation import check_whole_blocks, checked_owner
 from marc_jax.numerics.backend import check_backend
 from marc_jax.runtime.batching import run
 from marc_jax.runtime.job import Job
-from marc_jax.runtime.kernel import Kernel, PowerMethod
+from marc_jax.runtime.kernel import Kernel
 from marc_jax.runtime.progress import in_steps, progress_bar
 from marc_jax.runtime.staged import is_staged
 
-CARRIER_METHODS: tuple[type[CarrierMethod], ...] = (Random, Greedy, Hungarian)
-POWER_METHODS: tuple[type[Kernel], ...] = (Equal, Separate, Joint)
-JOINT_METHODS: tuple[type[Kernel], ...] = (Dual, Gradient, Exhaustive)
+__all__ = [
+    "Method",
+    "allocate_power",
+    "assign_carriers",
+    "check_method",
+    "code_digests",
+    "evaluate",
+    "get_method",
+    "is_users",
+    "method_name",
+    "name_of_function",
+    "optimal_rate",
+    "solve",
+    "upper_bound",
+]
 
-Method = Kernel | TwoStage
 Progress = bool | Callable[[int], object]
 
 
 def solve(
     problem: Problem,
     protocol: str,
-    method: str | Method = "dual",
+    method: str | Method | Callable[..., Any] = "dual",
     *,
     goal: str | Goal = "sum-rate",
     key: Any = None,
@@ -63,11 +83,14 @@ def solve(
         protocol: "af", "ndf", "adf", "cf", "direct", "two-slot", or a mixture such as "adf+cf+two-slot", in
             which each subcarrier takes the best.
         method: "dual", "gradient", "exhaustive", a pair such as "greedy+separate", or a method's object.
-            The first three also run under `jit` and `vmap`.
+            The first three also run under `jit` and `vmap`. Or your own `function(problem, protocol, key)`,
+            or its name: "module:function", or "module:function+joint" if it gives only owners. Its
+            allocation is checked and scored as by `evaluate`, and an exception in it is a `MethodError`.
         goal: "sum-rate", "max-min", "proportional-fair", "min-power" or `EnergyEfficiency(circuit_power)`.
             "dual", "exhaustive" and "joint" pursue it and the demands. The other methods raise the sum rate
             within the budgets, and are only scored by it.
-        key: for random carriers: one JAX key, or one for each realisation.
+        key: for random carriers and your own function: one JAX key, or one for each realisation. Your
+            function's default is `jax.random.key(0)`.
         history: whether to record the objective at each iteration.
         devices: the devices to shard the batch over; by default JAX's default device, or for a device method
             the GPUs that hold the gains. Not used under `jit`.
@@ -76,6 +99,10 @@ def solve(
     """
     problem, chosen = checked_problem(problem), get_method(method)
     check_method(chosen, protocol, *_sizes(problem))
+    if (function := users_part(chosen)) is not None:
+        call = Call(function, chosen.name, problem, get_protocol(protocol), get_goal(goal), key)
+        return _solve_by_users(call, chosen, history, devices, progress)
+    assert not isinstance(chosen, UserMethod)
     if isinstance(chosen, TwoStage):
         with _job(chosen.power, problem, protocol, history, devices, progress) as job:
             return _towards(goal, job, problem, functools.partial(run_two_stage, chosen.carriers, key=key))
@@ -83,13 +110,77 @@ def solve(
         return _towards(goal, job, problem, run)
 
 
+def _solve_by_users(
+    call: Call, method: Method, history: bool, devices: Sequence[Any] | None, progress: Progress
+) -> Solution:
+    problem, goal = call.problem, call.goal
+    check_demands(problem.min_rate, goal)
+    power = method.power if isinstance(method, TwoStage) else None
+    with (
+        _job(power, problem, call.protocol.name, history, devices, progress) as job,
+        jax.default_device(job.devices[0]) if job.devices else contextlib.nullcontext(),
+    ):
+        if power is not None:
+            return run_paired(
+                call, lambda owner: _towards(goal, job, problem, functools.partial(run, owner=owner))
+            )
+        solution = run_alone(call)
+        if job.progress is not None:
+            job.progress(math.prod(problem.batch_shape))
+        return solution
+
+
+def evaluate(
+    problem: Problem,
+    protocol: str,
+    owner: Any,
+    source_power: Any,
+    relay_power: Any,
+    *,
+    bound: bool = False,
+    goal: str | Goal = "sum-rate",
+    relay: Any = None,
+    protocol_index: Any = None,
+) -> Solution:
+    """The rates, objective and feasibility of anyone's allocation. Runs under `jit` and `vmap`.
+
+    A realisation that overspends, misses a demand or splits a block keeps its true rates, and is not
+    `feasible`. Nor is one with an index out of range or a negative, NaN or infinite power, and its rates are
+    NaN. Only a wrong shape or type raises.
+
+    Args:
+        problem: any batch shape, or none.
+        protocol: as for `solve`.
+        owner: each subcarrier's source, `[..., N]`.
+        source_power: the owner's power on each subcarrier, `[..., N]`.
+        relay_power: the relay's. It counts as spent even where the protocol makes no use of it.
+        bound: whether to run `dual` too, for `upper_bound` (or `lower_bound`), `gap` and `proven_infeasible`.
+        goal: what `objective` and the bound measure, as for `solve`.
+        relay: each subcarrier's relay, needed where there are several.
+        protocol_index: each subcarrier's protocol, needed under a mixture.
+    """
+    problem, rule, goal = checked_problem(problem), get_protocol(protocol), get_goal(goal)
+    if not isinstance(bound, bool | np.bool_):
+        raise ValueError(f"bound must be True or False, got {bound!r}")
+    check_backend()
+    check_demands(problem.min_rate, goal)
+    solution = evaluated(problem, rule, goal, owner, source_power, relay_power, relay, protocol_index)
+    if not bound:
+        return solution
+    return with_proof(problem, solution, solve(problem, protocol, goal=goal), goal.minimises)
+
+
 def assign_carriers(
-    problem: Problem, protocol: str, method: str | CarrierMethod, *, key: Any = None
+    problem: Problem, protocol: str, method: str | CarrierMethod | Callable[..., Any], *, key: Any = None
 ) -> Int[Array, "*batch N"]:
-    """Each subcarrier's owner, by "random" (which needs `key`), "greedy" or "hungarian", on the host."""
-    problem, chosen = checked_problem(problem), _pick("carrier method", method, CARRIER_METHODS)
+    """Each subcarrier's owner, on the host: by "random" (which needs `key`), "greedy", "hungarian", or your
+    own function or its name."""
+    problem, chosen = checked_problem(problem), get_carrier_method(method)
     check_method(chosen, protocol, *_sizes(problem))
     check_backend()
+    if isinstance(chosen, UserMethod):
+        chosen.check_call()
+        return run_for_owners(Call(chosen, chosen.name, problem, get_protocol(protocol), SumRate(), key))
     rule = simplified(get_protocol(protocol))
     return run_carriers(chosen, rule, in_solver_form(problem, rule), key)
 
@@ -109,7 +200,7 @@ def allocate_power(
 
     "equal" and "joint" also choose each subcarrier's relay and protocol.
     """
-    problem, chosen = checked_problem(problem), _pick("power method", method, POWER_METHODS)
+    problem, chosen = checked_problem(problem), pick("power method", method, POWER_METHODS)
     (owner,) = aligned_with(problem, {"owner": owner}, ["BN"])
     owner = checked_owner(owner, problem.sources, (*problem.batch_shape, problem.subcarriers))
     check_whole_blocks(owner, min(problem.block_size, problem.subcarriers))
@@ -147,7 +238,7 @@ def optimal_rate(
     than the solve. `method` sets the tolerance and effort, by default `Dual()`. Where no allocation
     was found that meets the demands, the value is NaN and its derivatives are 0.
     """
-    chosen = _pick("method", "dual" if method is None else method, (Dual, Exhaustive))
+    chosen = pick("method", "dual" if method is None else method, (Dual, Exhaustive))
     check_backend()
     return _optimal_rate(checked_problem(problem), get_protocol(protocol).name, chosen, get_goal(goal))
 
@@ -217,75 +308,13 @@ def _pursue(goal: Goal, job: Job, problem: Problem, run_job: Callable[[Job, Prob
     )
 
 
-def check_method(
-    method: Method | CarrierMethod,
-    protocol: str,
-    sources: int,
-    subcarriers: int,
-    relays: int = 1,
-    block_size: int = 1,
-) -> None:
-    """Raise `ValueError` if `method` cannot solve such problems."""
-    rule = get_protocol(protocol)
-    if needs_routes(rule, subcarriers, relays, block_size) and not method.takes_routes:
-        features = {
-            "several relays": relays_of(rule, relays) > 1,
-            "resource blocks": min(block_size, subcarriers) > 1,
-            "a mixture of protocols": len(rule.members) > 1,
-        }
-        others = "'dual' for the optimum, or 'greedy+joint' or 'greedy+equal' as a baseline"
-        if isinstance(method, CarrierMethod | PowerMethod):
-            others = "'greedy' or 'random'" if isinstance(method, CarrierMethod) else "'joint' or 'equal'"
-        found = " and ".join(feature for feature, is_there in features.items() if is_there)
-        raise ValueError(f"{method.name!r} has no meaning with {found}. Use {others}.")
-    method.check_size(sources, block_count(subcarriers, block_size))
-
-
 def _sizes(problem: Problem) -> tuple[int, int, int, int]:
     return problem.sources, problem.subcarriers, problem.relays, problem.block_size
 
 
-def get_method(method: str | Method, options: Mapping[str, Any] | None = None) -> Method:
-    """The object for a method's name, with `options` set on it or on whichever stage has them."""
-    if isinstance(method, str) and "+" in method:
-        carriers, _, power = method.partition("+")
-        method = TwoStage(
-            _pick("carrier method", carriers, CARRIER_METHODS), _pick("power method", power, POWER_METHODS)
-        )
-    if isinstance(method, TwoStage):
-        return TwoStage(*_with_options(method.name, [method.carriers, method.power], options or {}))
-    pairs = [f"{first.name}+{second.name}" for first in CARRIER_METHODS for second in POWER_METHODS]
-    chosen = _pick("method", method, JOINT_METHODS, pairs)
-    return _with_options(chosen.name, [chosen], options or {})[0]
-
-
-def _pick(
-    argument: str, method: object, classes: Sequence[type[Any]], other_names: Sequence[str] = ()
-) -> Any:
-    if isinstance(method, tuple(classes)):
-        return method
-    by_name = {option.name: option for option in classes}
-    return by_name[known_name(argument, method, [*by_name, *other_names])]()
-
-
-def _with_options(name: str, stages: list[Any], options: Mapping[str, Any]) -> list[Any]:
-    stage_of = {
-        field.name: index for index, stage in enumerate(stages) for field in dataclasses.fields(stage)
-    }
-    if options and not stage_of:
-        raise ValueError(f"{name} has no options, got {', '.join(map(repr, options))}")
-    for option, value in options.items():
-        option = known_name(f"option of {name}", option, stage_of)
-        stage = stages[stage_of[option]]
-        if not isinstance(getattr(stage, option), float) and isinstance(value, float) and value.is_integer():
-            value = int(value)
-        stages[stage_of[option]] = dataclasses.replace(stage, **{option: value})
-    return stages
-
-
 @contextlib.contextmanager
 def _job(
-    kernel: Kernel,
+    kernel: Any,
     problem: Problem,
     protocol: str,
     history: bool,

@@ -1,15 +1,16 @@
 """Carriers on the host, then powers on the device."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from marc_jax.methods.carriers.base import Assignment, CarrierMethod
+from marc_jax.methods.keys import realisation_keys
+from marc_jax.methods.user.code import Code
+from marc_jax.methods.user.method import UserMethod, is_function
 from marc_jax.model.limits import within_total
 from marc_jax.model.problem import Problem, Solution
 from marc_jax.model.protocols import Protocol
@@ -26,14 +27,21 @@ _BLOCK_GAINS = 2**18
 
 @dataclasses.dataclass(frozen=True)
 class TwoStage:
-    """A carrier method followed by a power method, as in `TwoStage(Greedy(), Separate(max_cycles=6))`."""
+    """A carrier method followed by a power method, as in `TwoStage(Greedy(), Separate(max_cycles=6))`.
 
-    carriers: CarrierMethod
+    `carriers` may also be your own `function(problem, protocol, key)`.
+    """
+
+    carriers: Any
     power: Kernel
 
     def __post_init__(self) -> None:
-        if not isinstance(self.carriers, CarrierMethod):
-            raise ValueError(f"carriers must be Random(), Greedy() or Hungarian(), got {self.carriers!r}")
+        if is_function(self.carriers):
+            object.__setattr__(self, "carriers", UserMethod(Code.of(self.carriers)))
+        if not isinstance(self.carriers, CarrierMethod | UserMethod):
+            raise ValueError(
+                f"carriers must be Random(), Greedy(), Hungarian() or a function, got {self.carriers!r}"
+            )
         if not isinstance(self.power, PowerMethod):
             raise ValueError(f"power must be Equal(), Separate() or Joint(), got {self.power!r}")
 
@@ -87,7 +95,9 @@ def _assigner(
             "assign_carriers outside and allocate_power inside, or use 'dual' or 'gradient'."
         )
     keys_of = (
-        _realisation_keys(method, key, problem.batch_shape) if method.needs_key else lambda rows, count: None
+        realisation_keys(method.name, key, problem.batch_shape)
+        if method.needs_key
+        else lambda rows, count: None
     )
 
     def assign(block: Problem, rows: slice) -> Assignment:
@@ -95,22 +105,3 @@ def _assigner(
         return method.assign(protocol, scaled, keys_of(rows, len(block.weights)), history)
 
     return assign
-
-
-def _realisation_keys(
-    method: CarrierMethod, key: Any, batch_shape: tuple[int, ...]
-) -> Callable[[slice, int], Any]:
-    """The keys of some rows. From a single key, realisation i's depends on it and on i alone."""
-    if getattr(key, "dtype", None) == np.uint32 and key.shape[-1:] == (2,):
-        key = jax.random.wrap_key_data(key)
-    if not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        raise ValueError(f"{method.name!r} needs a key, such as key=jax.random.key(0); got {key!r}")
-    if key.shape == ():
-        return lambda rows, count: _folded(key, np.arange(rows.start, rows.start + count, dtype=np.uint32))
-    if key.shape != batch_shape:
-        raise ValueError(f"key has shape {key.shape}; expected one key, or one for each of {batch_shape}")
-    keys = key.reshape(math.prod(batch_shape))
-    return lambda rows, count: keys[rows]
-
-
-_folded = jax.jit(jax.vmap(jax.random.fold_in, (None, 0)))

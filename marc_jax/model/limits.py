@@ -33,10 +33,16 @@ def check_demands(demands: Any, goal: Goal) -> None:
 
 
 def meets_limits(
-    problem: Problem, owner: Array, p: Array, q: Array, rates: Array, relay: Array | None
+    problem: Problem,
+    owner: Array,
+    p: Array,
+    q: Array,
+    rates: Array,
+    relay: Array | None,
+    leeway: float | None = None,
 ) -> Array:
     """Whether one realisation's allocation keeps every budget and meets every demand."""
-    leeway = LEEWAY[rates.dtype.name]
+    leeway = LEEWAY[rates.dtype.name] if leeway is None else leeway
     spent = row_sum(jnp.where(ownership(owner, problem.sources), p, 0))
     relayed = relay_totals(q, relay, problem.relay_budget.size)
     is_met = spent <= (1 + leeway) * problem.source_budget

@@ -153,11 +153,15 @@ def broadcast(name: str, array: Any, shape: tuple[int, ...], expected: str) -> A
     return (jnp if isinstance(array, jax.Array) else np).broadcast_to(array, shape)
 
 
+def check_owner_shape(owner: Any, shape: tuple[int, ...]) -> None:
+    if owner.shape[-1:] != shape[-1:]:
+        raise ValueError(f"owner has shape {owner.shape}; expected [..., N], here {shape}")
+
+
 def checked_owner(owner: Any, sources: int, shape: tuple[int, ...]) -> Any:
     """`owner` as int32 of `shape`, every entry a source's index."""
     owner = named_reals("owner", owner).array
-    if owner.shape[-1:] != shape[-1:]:
-        raise ValueError(f"owner has shape {owner.shape}; expected [..., N], here {shape}")
+    check_owner_shape(owner, shape)
     return broadcast("owner", checked_indices("owner", owner, sources, "an owner"), shape, "[..., N]")
 
 
