@@ -7,8 +7,7 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping
 
-import numpy as np
-
+from marc_jax.io.placement import Placement
 from marc_jax.io.variables import Variable, shape_text
 
 Shape = tuple[int, ...]
@@ -97,7 +96,7 @@ class Layout:
     def count_fitting(self, shapes: Mapping[str, Shape]) -> int:
         return sum(self.misfit({field: shape}) is None for field, shape in shapes.items())
 
-    def arrange(self, field: str, array: np.ndarray) -> np.ndarray:
+    def arrange(self, field: str, array: Placement) -> Placement:
         """`array` with its axes as `Problem` takes them."""
         if self._broadcasts(field, array.shape):
             return array
@@ -241,7 +240,7 @@ def _check_not_reversed(layout: Layout, fields: Mapping[str, Variable]) -> None:
     warnings.warn(
         f"{first} ({shape_text(shape)}) is read as {layout.describe()}, but {doubt}. "
         f"If the reading is wrong, {request_axes(rivals)}{_AS_HDF5_SHOWS}",
-        stacklevel=5,
+        stacklevel=6,
     )
 
 
@@ -264,7 +263,7 @@ def _matlab_layout(fitting: list[Layout], first: str) -> Layout:
     if rivals or not usual:
         otherwise = f"; if that is wrong, {request_axes(rivals)}" if rivals else ""
         warnings.warn(
-            f"{first} ({shape_text(direct.shape)}) is read as {best.describe()}{otherwise}", stacklevel=5
+            f"{first} ({shape_text(direct.shape)}) is read as {best.describe()}{otherwise}", stacklevel=6
         )
     return best
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from marc_jax.io.value_warnings import warn_of_values
 from marc_jax.io.variables import FileError, Variable, array_variable, complex_parts, text_of
 
 _FILLS = ("_FillValue", "missing_value")
@@ -46,7 +47,7 @@ def cf_variable(
     name: str,
     shape: tuple[int, ...],
     dtype: np.dtype,
-    read: Callable[[], np.ndarray],
+    read: Callable[..., np.ndarray],
     attributes: Mapping[str, Any],
     netcdf: bool,
 ) -> Variable:
@@ -57,7 +58,7 @@ def cf_variable(
     encoding = _Encoding(name, dtype, attributes, netcdf)
     return dataclasses.replace(
         plain,
-        read=lambda: encoding.decode(np.asarray(read())),
+        read=lambda *box: encoding.decode(np.asarray(read(*box))),
         nbytes=math.prod(shape) * encoding.decoded_dtype.itemsize,
         missing_marks=encoding.marks(),
     )
@@ -105,7 +106,8 @@ class _Encoding:
         defaults = [] if self.default is None else [self.default]
         if not self.is_complex:
             if defaults and self.packing and self.stored.kind != "f" and (stored == self.default).any():
-                warnings.warn(
+                warn_of_values(
+                    f"default fill of {self.name}",
                     f"{self.name} holds netCDF's default fill, {self.default}, which is read as missing. If "
                     "packing put a value there, give the variable a _FillValue that no entry has",
                     stacklevel=2,

@@ -15,7 +15,8 @@ from marc_jax.io import mat5
 from marc_jax.io.hdf5 import hdf5_entries
 from marc_jax.io.hdf5_file import open_hdf5, system_error
 from marc_jax.io.netcdf3 import netcdf3_entries
-from marc_jax.io.variables import Entries, FileError, Variable, array_variable, each_apart, unreadable
+from marc_jax.io.npz import npz_entries
+from marc_jax.io.variables import Entries, FileError, Variable
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -23,18 +24,28 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 @contextlib.contextmanager
 def open_variables(path: str | os.PathLike[str]) -> Iterator[dict[str, Variable]]:
     """Yield the file's variables, nested ones as "struct.field". Every `ValueError` gains the file's name."""
+    with errors_naming(path), contextlib.ExitStack() as stack:
+        yield opened_variables(path, stack)
+
+
+def opened_variables(path: str | os.PathLike[str], stack: contextlib.ExitStack) -> dict[str, Variable]:
+    """They can be read until `stack` closes."""
     with open(path, "rb") as file:
         head = file.read(4096)
+    entries = _guarded(path, "", lambda: dict(_entries(Path(path), head, stack)))
+    return {name: _with_guards(path, name, variable) for name, variable in entries.items()}
+
+
+@contextlib.contextmanager
+def errors_naming(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
-        with contextlib.ExitStack() as stack:
-            entries = _guarded(path, "", lambda: dict(_entries(Path(path), head, stack)))
-            yield {name: _with_guards(path, name, variable) for name, variable in entries.items()}
+        yield
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
 def _with_guards(path: str | os.PathLike[str], name: str, variable: Variable) -> Variable:
-    def guard(read: Callable[[], np.ndarray]) -> Callable[[], np.ndarray]:
+    def guard(read: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
         return functools.partial(_guarded, path, f" at {name}", read)
 
     dimensions = tuple(
@@ -43,9 +54,9 @@ def _with_guards(path: str | os.PathLike[str], name: str, variable: Variable) ->
     return dataclasses.replace(variable, read=guard(variable.read), dimensions=dimensions)
 
 
-def _guarded(path: str | os.PathLike[str], place: str, action: Callable[[], Any]) -> Any:
+def _guarded(path: str | os.PathLike[str], place: str, action: Callable[..., Any], *box: slice) -> Any:
     try:
-        return action()
+        return action(*box)
     except (FileError, MemoryError, ImportError, Warning):
         raise
     except Exception as error:  # The readers raise a dozen unrelated types on damaged input.
@@ -57,7 +68,7 @@ def _entries(path: Path, head: bytes, stack: contextlib.ExitStack) -> Entries:
     if not head:
         raise FileError("the file is empty")
     if head.startswith(b"PK"):
-        return _npz_entries(stack.enter_context(zipfile.ZipFile(path)))
+        return npz_entries(path, stack.enter_context(zipfile.ZipFile(path)))
     if head.startswith((b"CDF\x01", b"CDF\x02")):
         return netcdf3_entries(path, stack)
     if head.startswith(b"CDF\x05"):
@@ -72,24 +83,3 @@ def _entries(path: Path, head: bytes, stack: contextlib.ExitStack) -> Entries:
         raise FileError("a .npy file holds one unnamed array; save named arrays with numpy.savez")
     advice = " In MATLAB or Octave, use save -v7." if path.suffix.lower() == ".mat" else ""
     raise FileError(f"this is not a .npz, .mat (v5 to v7.3), HDF5 or netCDF file.{advice}")
-
-
-def _npz_entries(archive: zipfile.ZipFile) -> Entries:
-    def read(member: str) -> np.ndarray:
-        with archive.open(member) as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
-
-    def describe(member: str, name: str) -> Entries:
-        with archive.open(member) as file:
-            if np.lib.format.read_magic(file) == (1, 0):
-                shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-            else:
-                shape, _, dtype = np.lib.format.read_array_header_2_0(file)
-        yield name, array_variable(shape, dtype, functools.partial(read, member))
-
-    for member in archive.namelist():
-        if member.endswith(".npy"):
-            name = member.removesuffix(".npy").replace("/", ".")
-            yield from each_apart(name, describe(member, name))
-        else:
-            yield member, unreadable((), "not an array")

@@ -2,9 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Hashable, Mapping
-
-import numpy as np
+from collections.abc import Hashable, Mapping
 
 from marc_jax.io.axes import (
     Layout,
@@ -15,18 +13,17 @@ from marc_jax.io.axes import (
     request_axes,
     stated_layouts,
 )
+from marc_jax.io.placement import Placement
 from marc_jax.io.variables import Dimension, Variable, shape_text
 from marc_jax.model.axis_labels import Labels
 from marc_jax.model.axis_roles import ROLE_WORDS, is_relay_name, problem_order, relay_axis, usual_role
 from marc_jax.model.named_axes import SPANS, Axes, Named, problem_roles, without_dim
 
-Arrange = Callable[[str, np.ndarray], np.ndarray]
-
 _COMPLEX_PARTS = re.compile(r"(_pfnc_)?complex|ri|re_?im|real_?imag|iq", re.IGNORECASE)
 
 
-def arrangement(fields: Mapping[str, Variable], axes: str | None) -> tuple[Layout, Arrange]:
-    """The order of the links' axes, and what puts a field's array in `Problem`'s. The links come first."""
+def arrangement(fields: Mapping[str, Variable], axes: str | None) -> tuple[Layout, dict[str, Placement]]:
+    """The order of the links' axes, and how each field's array gets `Problem`'s. The links come first."""
     sd, sr, rd = list(fields)[:3]
     relays = relay_count({field: variable.shape for field, variable in fields.items()})
     has_relay_axis = relays is not None or "R" in (axes or "").upper()
@@ -36,7 +33,7 @@ def arrangement(fields: Mapping[str, Variable], axes: str | None) -> tuple[Layou
         by_shape = {field: x for field, x in fields.items() if field in (sd, sr, rd) or field not in named}
         layout = choose_layout(by_shape, axes)
         if not named:
-            return layout, layout.arrange
+            return layout, {field: layout.arrange(field, _stand_in(x)) for field, x in fields.items()}
         return layout, _Alignment(fields, named, leader, layout, axes is not None).checked()
 
     shape, dims = fields[leader].shape, named[leader].dims
@@ -106,12 +103,12 @@ class _Alignment:
     layout: Layout
     stated: bool
 
-    def checked(self) -> Arrange:
-        """Tried on stand-ins first, so that nothing is unpacked for a file that does not fit."""
+    def checked(self) -> dict[str, Placement]:
         self._check_roles()
-        axes = self._axes()
+        axes, placements = self._axes(), {}
         for field, variable in self.fields.items():
-            shape = self._place(axes, field, _stand_in(variable)).shape
+            placements[field] = self._place(axes, field, _stand_in(variable))
+            shape = placements[field].shape
             full = tuple(
                 size for size, role in zip(axes.shape, axes.roles, strict=True) if role in SPANS[field]
             )
@@ -121,7 +118,7 @@ class _Alignment:
                 raise ValueError(
                     f"{field} is {shape_text(variable.shape)}{dims}, which does not fit {self._reading()}"
                 )
-        return lambda field, array: self._place(axes, field, array)
+        return placements
 
     def _reading(self) -> str:
         return f"{self.leader} {shape_text(self.layout.direct.shape)} read as {self.layout.describe()}"
@@ -170,7 +167,7 @@ class _Alignment:
         _, dims, labels = _transposed(self.named[self.leader], order)
         return Axes(self.leader, shape, dims, labels, roles, () if self.stated else order)
 
-    def _place(self, axes: Axes, field: str, array: np.ndarray) -> np.ndarray:
+    def _place(self, axes: Axes, field: str, array: Placement) -> Placement:
         if field not in self.named or self._is_noise_by_realisation(field, array.shape):
             return self._plain_layout(axes, field, array.shape).arrange(field, array)
         given, order = self.named[field]._replace(array=array), self.layout.order(SPANS[field])
@@ -263,8 +260,8 @@ def _check_dimensions(field: str, variable: Variable, leader: str, leading: Vari
             )
 
 
-def _stand_in(variable: Variable) -> np.ndarray:
-    return np.broadcast_to(np.int8(0), variable.shape)
+def _stand_in(variable: Variable) -> Placement:
+    return Placement.as_stored(variable.shape)
 
 
 def _transposed(given: Named, order: list[int]) -> Named:

@@ -3,16 +3,16 @@
 import dataclasses
 import functools
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
 from marc_jax.io import cf
 from marc_jax.io.hdf5_dimensions import dimensions_of, is_bare_dimension
-from marc_jax.io.hdf5_values import stored_elsewhere, stored_values
-from marc_jax.io.octave import is_octave_variable, octave_fields, octave_variable
+from marc_jax.io.hdf5_values import packed_piece_bytes, stored_elsewhere, stored_values
+from marc_jax.io.octave import is_octave_variable, octave_fields, octave_parts, octave_variable
 from marc_jax.io.units import stated_units
+from marc_jax.io.value_warnings import warn_of_values
 from marc_jax.io.variables import (
     MAX_NESTING,
     Entries,
@@ -40,7 +40,13 @@ def hdf5_entries(group: Any, from_matlab: bool, prefix: str = "", parents: tuple
     # Budgets and noise are often kept as attributes.
     for key in attributes:
         name = prefix + text_of(key)
-        yield from each_apart(name, _attribute_entries(group, key, name))
+        yield from each_apart(name, _attribute_entries(group, key, name, (*parents, group)[0]))
+
+
+def _noting_file(variable: Variable, parts: list[Any], root: Any) -> Variable:
+    """A soft link may lead through an external one, and so out of the file, as may Octave's parts."""
+    outside = (x.id.fileno != root.id.fileno or (hasattr(x, "dtype") and stored_elsewhere(x)) for x in parts)
+    return dataclasses.replace(variable, in_other_file=True) if any(outside) else variable
 
 
 def _member_entries(group: Any, key: str, name: str, from_matlab: bool, parents: tuple[Any, ...]) -> Entries:
@@ -50,7 +56,7 @@ def _member_entries(group: Any, key: str, name: str, from_matlab: bool, parents:
     item = None if external else group.get(key)
     if isinstance(item, h5py.Dataset):
         if not is_bare_dimension(item):
-            yield name, _dataset_variable(item, name, from_matlab)
+            yield name, _noting_file(_dataset_variable(item, name, from_matlab), [item], parents[0])
     elif isinstance(item, h5py.Datatype):
         return
     elif item is None:
@@ -64,16 +70,17 @@ def _member_entries(group: Any, key: str, name: str, from_matlab: bool, parents:
     elif (fields := octave_fields(item)) is not None:
         yield from hdf5_entries(fields, from_matlab, f"{name}.", parents)
     else:
-        yield name, octave_variable(item, name)
+        yield name, _noting_file(octave_variable(item, name), octave_parts(item), parents[0])
 
 
-def _attribute_entries(group: Any, key: str, name: str) -> Entries:
+def _attribute_entries(group: Any, key: str, name: str, root: Any) -> Entries:
     if key in group:
         return
     attribute = group.attrs.get_id(key)
     if attribute.dtype.kind in "iuf" and attribute.shape is not None:
         variable = array_variable(attribute.shape, attribute.dtype, functools.partial(group.attrs.get, key))
-        yield name, dataclasses.replace(variable, units=stated_units(group.attrs, f"{key}_"))
+        variable = dataclasses.replace(variable, units=stated_units(group.attrs, f"{key}_"))
+        yield name, _noting_file(variable, [group], root)
 
 
 def _dataset_variable(dataset: Any, name: str, from_matlab: bool) -> Variable:
@@ -94,8 +101,8 @@ def _dataset_variable(dataset: Any, name: str, from_matlab: bool) -> Variable:
     attributes = cf.attributes_in(dataset.attrs)
     netcdf = _has_default_fill(dataset)
 
-    def read() -> np.ndarray:
-        values = stored_values(dataset, name)
+    def read(*box: slice) -> np.ndarray:
+        values = stored_values(dataset, name, box[::-1] if from_matlab else box)
         _warn_of_unwritten(dataset, name, values, attributes, netcdf)
         return values.T if from_matlab else values
 
@@ -105,6 +112,8 @@ def _dataset_variable(dataset: Any, name: str, from_matlab: bool) -> Variable:
         may_be_reversed=not from_matlab,
         units=stated_units(dataset.attrs),
         dimensions=() if from_matlab else dimensions_of(dataset),
+        sliceable=True,
+        packed_piece_bytes=packed_piece_bytes(dataset),
     )
 
 
@@ -129,12 +138,16 @@ def _warn_of_unwritten(
     marks += [cf.default_fill(dataset.dtype)] if netcdf else []
     if not np.isfinite(fill) or any(fill in np.ravel(mark).tolist() for mark in marks):
         return
+    if not (count := np.count_nonzero(values == fill)):
+        return
     lacks_chunks = dataset.chunks is not None and dataset.id.get_num_chunks() < math.prod(
         -(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True)
     )
-    if (lacks_chunks or fill != 0) and (count := np.count_nonzero(values == fill)):
-        warnings.warn(
-            f"{count:,} entries of {name} equal its HDF5 fill value, {fill:g}, and may never have been "
+    if lacks_chunks or fill != 0:
+        counted = f"{count:,}" if values.size == dataset.size else f"at least {count:,}"
+        warn_of_values(
+            f"unwritten entries of {name}",
+            f"{counted} entries of {name} equal its HDF5 fill value, {fill:g}, and may never have been "
             "written. They are read as that number; give it as the attribute _FillValue if they are missing",
             stacklevel=2,
         )

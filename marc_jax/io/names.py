@@ -71,7 +71,7 @@ def _warn_of_unused(field: str, names: list[str], struct: str | None) -> None:
         default = f"there is no {field}"
         alike = [n for n in names if _key(n).removesuffix("s") == _key(field) and _in_scope(n, struct)]
     if alike:
-        warnings.warn(f"{default}; to use {alike[0]}, pass --var {field}={alike[0]}", stacklevel=4)
+        warnings.warn(f"{default}; to use {alike[0]}, pass --var {field}={alike[0]}", stacklevel=5)
 
 
 def _in_scope(name: str, struct: str | None) -> bool:
@@ -92,7 +92,7 @@ def _check_unused_noise(variables: Mapping[str, Variable], matches: list[str], s
         return
     for name, variable in variables.items():
         if _in_scope(name, struct) and "noise" in _key(name) and variable.numeric and not _is_one(variable):
-            warnings.warn(f"the gains are used as they are; {doubt(name)}", stacklevel=4)
+            warnings.warn(f"the gains are used as they are; {doubt(name)}", stacklevel=5)
             return
 
 

@@ -44,12 +44,19 @@ def _open(path: Path) -> Any:
 def _variable_entries(dataset: Any, name: str) -> Entries:
     stored = dataset.variables[name]
     attributes = cf.attributes_in(stored.attrs)
-    variable = cf.cf_variable(name, stored.shape, stored.dtype, stored.to_numpy, attributes, netcdf=True)
+    variable = cf.cf_variable(
+        name, stored.shape, stored.dtype, lambda *box: stored[box].to_numpy(), attributes, netcdf=True
+    )
     dimensions = tuple(
         Dimension((dim,), dim, functools.partial(_labels, dataset, dim) if dim in dataset.variables else None)
         for dim in stored.dims
     )
-    yield name, dataclasses.replace(variable, units=stated_units(stored.attrs), dimensions=dimensions)
+    yield (
+        name,
+        dataclasses.replace(
+            variable, units=stated_units(stored.attrs), dimensions=dimensions, sliceable=True
+        ),
+    )
 
 
 def _labels(dataset: Any, dim: str) -> np.ndarray:

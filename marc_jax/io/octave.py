@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from marc_jax.io.hdf5_values import stored_values
+from marc_jax.io.hdf5_values import packed_piece_bytes, stored_values
 from marc_jax.io.variables import Variable, array_variable, text_of, unreadable
 
 _DENSE = re.compile(r"bool|(bool |u?int\d+ |(float )?(complex )?)(scalar|matrix)|null_matrix")
@@ -19,6 +19,13 @@ def is_octave_variable(group: Any) -> bool:
 def octave_fields(group: Any) -> Any:
     """The group that holds a struct's fields, or None if this is no single struct."""
     return group["value"] if _type(group) == "scalar struct" else None
+
+
+def octave_parts(group: Any) -> list[Any]:
+    """The groups and datasets that a variable is read from."""
+    value = group["value"]
+    inner = value.values() if _type(group).startswith("sparse") else ()
+    return [group, group["type"], value, *inner]
 
 
 def octave_variable(group: Any, name: str) -> Variable:
@@ -46,7 +53,10 @@ def _variable(group: Any, name: str) -> Variable:
     if kind.startswith("float complex") and value.dtype.itemsize != 8:
         # Octave 7 declares 16 bytes for each number and supplies 8, so the imaginary parts are lost.
         return unreadable(shape, "complex single, which Octave saved wrongly; use save -v7, or double()")
-    return array_variable(shape, value.dtype, lambda: stored_values(value, name).T.reshape(shape))
+    if not value.shape:
+        return array_variable(shape, value.dtype, lambda: stored_values(value, name).reshape(shape))
+    variable = array_variable(shape, value.dtype, lambda *box: stored_values(value, name, box[::-1]).T)
+    return dataclasses.replace(variable, sliceable=True, packed_piece_bytes=packed_piece_bytes(value))
 
 
 def _range(value: Any, name: str) -> Variable:

@@ -32,7 +32,8 @@ class Variable:
 
     shape: tuple[int, ...]
     kind: str
-    read: Callable[[], np.ndarray]
+    #: Gives it all. If `sliceable`, it also takes a slice with both ends for each axis, and reads only that.
+    read: Callable[..., np.ndarray]
     nbytes: int = 0
     numeric: bool = False
     from_matlab: bool = False
@@ -43,6 +44,10 @@ class Variable:
     #: What, other than NaN, marks an entry as missing. `read` gives NaN for those.
     missing_marks: str = ""
     dimensions: tuple[Dimension | None, ...] = ()
+    sliceable: bool = False
+    #: How much is unpacked at once to get any entry of a sliceable variable.
+    packed_piece_bytes: int = 0
+    in_other_file: bool = False
 
     def describe(self) -> str:
         return f"{shape_text(self.shape)} {self.kind}" if self.shape else self.kind
@@ -63,7 +68,7 @@ def shape_text(shape: tuple[int, ...]) -> str:
 
 
 def array_variable(
-    shape: tuple[int, ...], dtype: np.dtype, read: Callable[[], np.ndarray], from_matlab: bool = False
+    shape: tuple[int, ...], dtype: np.dtype, read: Callable[..., np.ndarray], from_matlab: bool = False
 ) -> Variable:
     if dtype.kind in "SUb":
         return Variable(
@@ -78,8 +83,8 @@ def array_variable(
         np.result_type(_working_dtype(dtype[parts[0]]), np.complex64) if parts else _working_dtype(dtype)
     )
 
-    def numbers() -> np.ndarray:
-        stored = np.asarray(read())
+    def numbers(*box: slice) -> np.ndarray:
+        stored = np.asarray(read(*box))
         if parts is None:
             return stored.astype(working, copy=False)
         joined = np.empty(stored.shape, working)
@@ -91,7 +96,7 @@ def array_variable(
 
 
 def unreadable(shape: tuple[int, ...], kind: str) -> Variable:
-    def refuse() -> NoReturn:
+    def refuse(*box: slice) -> NoReturn:
         raise FileError(f"cannot read {kind}")
 
     return Variable(shape, kind, refuse)
