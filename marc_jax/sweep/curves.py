@@ -1,5 +1,6 @@
 """The curves of one panel: a value for each method, along one axis or side by side."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from marc_jax.sweep.results import is_numeric
 from marc_jax.sweep.style import BOUND_STYLE, axis_label, method_style, short_text
 
 _DASH: dict[str, Any] = {"marker": "_", "markersize": 14, "linestyle": "none"}
+_TICK_LETTERS = 22
 
 
 class Curves:
@@ -23,7 +25,7 @@ class Curves:
         self._order = np.argsort(places)
         self._places = places[self._order]
 
-    def draw_methods(self, middle: Any, low: Any, high: Any, skipped: Any) -> None:
+    def draw_methods(self, middle: Any, low: Any, high: Any, labels: Sequence[str]) -> None:
         methods, line = self._config.methods, "-" if self._numeric else "none"
         for row, method in enumerate(methods):
             places = self._places if self._x else [row]
@@ -32,7 +34,7 @@ class Curves:
                 places,
                 centre,
                 np.stack([centre - below, above - centre]),
-                label=method + (" (missing)" if np.all(skipped[row] != "") else ""),
+                label=labels[row],
                 **method_style(method, methods) | {"capsize": 2, "linestyle": line},
             )
         self._label_x()
@@ -65,9 +67,10 @@ class Curves:
     def _label_x(self) -> None:
         axes, config, x, values, places = self._axes, self._config, self._x, self._values, self._places
         given = [name for name, value in {**config.scenario, **config.axes}.items() if value is not None]
-        axes.set_xlabel(axis_label(x, given) if x else "Method")
+        from_file = getattr(config, "channels", None)
+        axes.set_xlabel(axis_label(x, None if from_file else given) if x else "Method")
         if not self._numeric:
-            names = [short_text(value) for value in values or config.methods]
+            names = [short_text(value) for value in values] or [_tail(name) for name in config.methods]
             axes.set_xticks(range(len(names)), names, rotation=20, ha="right", parse_math=False)
             axes.set_xlim(-0.5, len(names) - 0.5)
         elif x in SIZES and len(values) <= 12:
@@ -80,3 +83,8 @@ class Curves:
         if self._numeric:
             axes.update_datalim([(places[0], 0), (places[-1], 0)], updatey=False)
             axes.autoscale_view()
+
+
+def _tail(method: str) -> str:
+    """Functions of one module differ at the end of their names. The legend has them whole."""
+    return method if len(method) <= _TICK_LETTERS else "…" + method[1 - _TICK_LETTERS :]

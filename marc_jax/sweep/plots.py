@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from marc_jax.model.goals import GOALS
 from marc_jax.model.rates import RATE_UNIT
 from marc_jax.model.validation import known_name
-from marc_jax.sweep.config import SweepConfig, has_demands, values_of
-from marc_jax.sweep.curves import Curves
+from marc_jax.sweep.config import SweepConfig, values_of
 from marc_jax.sweep.draws import Draws, stored_variables
-from marc_jax.sweep.objectives import objective_of
+from marc_jax.sweep.legend import add_legend, covered_draws, method_label
 from marc_jax.sweep.outputs import write_output
+from marc_jax.sweep.panels import Point, distance_panel, infeasible_panel, mean_panel
 from marc_jax.sweep.progress import Reporter
 from marc_jax.sweep.results import read_results
 from marc_jax.sweep.statistics import Series
@@ -27,14 +26,12 @@ from marc_jax.sweep.summary import Summary, summarise
 _PANELS_A_PAGE = 12
 _MAX_PAGES = 10
 _CDF_STEPS = 1000
-#: A longer label is taller than its panel.
-_LABEL_LETTERS = 32
-#: Three longer entries are wider than a single panel.
-_LEGEND_LETTERS = 20
+#: The heights of a panel and of one below it.
+_PANEL_INCHES = (3.2, 2.2)
 
 Warn = Callable[[str], None]
-#: A panel's place on each axis: a number, or a slice along the one that it draws.
-Point = tuple[Any, ...]
+#: Draws on the axes that it is given, for a protocol and a point.
+Panel = Callable[[Any, int, Point], None]
 
 
 def plot_sweep(
@@ -62,18 +59,20 @@ def draw_means(folder: Path, summary: Summary, x: str | None, warn: Warn) -> lis
     )
 
     def draw(name: str, x: str | None, with_bound: bool) -> list[Path]:
-        panel = functools.partial(_mean_panel, summary, name, x, with_bound)
-        note = f"Means of {_covered(summary)}, with 95% intervals"
-        return _draw_pages(folder / name, config, x, panel, note, warn)
+        stack: list[Panel] = [functools.partial(mean_panel, summary, name, x, with_bound)]
+        if with_bound and summary.has_distances:
+            stack.append(functools.partial(distance_panel, summary, x))
+        note = f"Means of {covered_draws(summary)}, with 95% intervals"
+        return _draw_pages(folder / name, config, x, stack, note, warn)
 
     paths = draw("sum_rate", x, not differs)
     if differs:
         # Goals have different units, so each gets its own panels.
         paths += draw("objective", _chosen_axis(config, None, without="goal") if x == "goal" else x, True)
-    if has_demands(config):
-        panel = functools.partial(_outage_panel, summary, x)
+    if summary.is_selective:
+        panel = functools.partial(infeasible_panel, summary, x)
         note = f"Shares of all {config.realisations:,} realisations, with 95% Wilson intervals"
-        paths += _draw_pages(folder / "infeasible_share", config, x, panel, note, warn)
+        paths += _draw_pages(folder / "infeasible_share", config, x, [panel], note, warn)
     return paths
 
 
@@ -86,74 +85,22 @@ def _chosen_axis(config: SweepConfig, x: str | None, without: str = "") -> str |
     return known_name("axis", x, config.axes)
 
 
-def _covered(summary: Summary) -> str:
-    total = f"{summary.config.realisations:,} realisations"
-    if not has_demands(summary.config):
-        return total
-    counts = summary.columns["averaged_draws"]
-    least, most = int(np.nanmin(counts)), int(np.nanmax(counts))
-    span = f"{least:,}" if least == most else f"{least:,} to {most:,}"
-    return f"only the draws in which each method met the demands:\n{span} of {total}"
-
-
-def _mean_panel(
-    summary: Summary, name: str, x: str | None, with_bound: bool, axes: Any, protocol: int, point: Point
-) -> None:
-    config, columns, skipped = summary
-    where: Any = (protocol, slice(None), *point)
-    curves = Curves(axes, config, x)
-    middle, low, high = (columns[f"{name}_{part}"][where] for part in ("mean", "low", "high"))
-    curves.draw_methods(middle, low, high, skipped[where])
-    if has_demands(config) and not (columns["averaged_draws"][where] > 0).any():
-        axes.text(0.5, 0.5, "no feasible draw", ha="center", transform=axes.transAxes)
-        axes.set_yticks([])
-    if name == "sum_rate":
-        goal, label = "sum-rate", f"Sum rate ({RATE_UNIT})"
-    else:
-        goal = values_of(config, "goal")[dict(zip(config.axes, point, strict=True)).get("goal", 0)]
-        quantity = objective_of(config, goal)
-        label = str(quantity) if len(str(quantity)) <= _LABEL_LETTERS else "{}\n({})".format(*quantity)
-    axes.set_ylabel(label[0].upper() + label[1:])
-    if not with_bound:
-        return
-    side = "lower" if GOALS[goal].minimises else "upper"
-    bounds = columns[f"{side}_bound_mean"][where]
-    if has_demands(config):
-        # Each method averages its own draws, and a bound on other draws says nothing about that mean.
-        is_whole = columns["bound_draws"][where] == columns["averaged_draws"][where]
-        curves.draw_own_bounds(np.where(is_whole, bounds, np.nan), f"{side} bound")
-    else:
-        curves.draw_bound(np.fmin.reduce(bounds), f"{side} bound")
-
-
-def _outage_panel(summary: Summary, x: str | None, axes: Any, protocol: int, point: Point) -> None:
-    config, columns, skipped = summary
-    where: Any = (protocol, slice(None), *point)
-    curves = Curves(axes, config, x)
-    share, low, high = (columns[f"infeasible_share{end}"][where] for end in ("", "_low", "_high"))
-    curves.draw_methods(share, low, high, skipped[where])
-    proven = np.fmax.reduce(columns["proven_infeasible_share"][where])
-    if (proven > 0).any():
-        curves.draw_bound(proven, "proven infeasible")
-    axes.set_ylabel("Outage probability")
-
-
 def _draw_distributions(folder: Path, summary: Summary, warn: Warn) -> list[Path]:
     config = summary.config
     with read_results(folder) as file:
-        variables, demands = stored_variables(file), has_demands(config)
+        variables = stored_variables(file)
 
         def panel(axes: Any, protocol: int, point: Point) -> None:
             for row, method in enumerate(config.methods):
                 index = (protocol, row, *point)
                 style = method_style(method, config.methods) | {"markevery": (0.03 * row, 0.25)}
                 if not np.isnan(summary.columns["sum_rate_mean"][index]):
-                    rates = Draws(variables, index, demands).averaged("sum_rate")
-                    axes.plot(*_distribution(rates), label=method, **style)
+                    rates = Draws(variables, index, method).averaged("sum_rate")
+                    axes.plot(*_distribution(rates), label=method_label(summary, row), **style)
             axes.set(xlabel=f"Sum rate ({RATE_UNIT})", ylabel="Share of realisations below", ylim=(0, 1))
 
-        note = f"Distributions of {_covered(summary)}"
-        return _draw_pages(folder / "distribution", config, None, panel, note, warn)
+        note = f"Distributions of {covered_draws(summary)}"
+        return _draw_pages(folder / "distribution", config, None, [panel], note, warn)
 
 
 def _distribution(series: Series) -> tuple[np.ndarray, np.ndarray]:
@@ -164,9 +111,9 @@ def _distribution(series: Series) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _draw_pages(
-    stem: Path, config: SweepConfig, x: str | None, panel: Callable[..., None], note: str, warn: Warn
+    stem: Path, config: SweepConfig, x: str | None, stack: Sequence[Panel], note: str, warn: Warn
 ) -> list[Path]:
-    """A panel for each protocol and each combination of the axes other than `x`."""
+    """The panels of `stack`, one above the other, for each protocol and point of the axes other than `x`."""
     from matplotlib.figure import Figure
 
     choices: list[Sequence[Any]] = [
@@ -181,29 +128,37 @@ def _draw_pages(
         shown = panels[first : first + _PANELS_A_PAGE]
         across = 2 if len(shown) == 4 else min(3, len(shown))
         down = math.ceil(len(shown) / across)
-        figure = Figure(figsize=(max(6, 4.2 * across), 3.2 * down + 1.2), layout="constrained")
+        heights = _PANEL_INCHES[: len(stack)] * down
+        figure = Figure(figsize=(max(6, 4.2 * across), sum(heights) + 0.6), layout="constrained")
+        grid = figure.add_gridspec(len(heights), across, height_ratios=heights)
         entries: dict[str, Any] = {}
-        for place, (protocol, *point) in enumerate(shown, start=1):
-            axes = figure.add_subplot(down, across, place)
-            panel(axes, protocol, tuple(point))
-            axes.set_title(_panel_title(config, protocol, point), fontsize="medium", parse_math=False)
-            axes.grid(alpha=0.3)
-            handles, labels = axes.get_legend_handles_labels()
+        for place, (protocol, *point) in enumerate(shown):
+            row, column = divmod(place, across)
+            cells = [grid[row * len(stack) + level, column] for level in range(len(stack))]
+            top = _draw_stack(figure, cells, stack, protocol, tuple(point))
+            top.set_title(_panel_title(config, protocol, point), fontsize="medium", parse_math=False)
+            handles, labels = top.get_legend_handles_labels()
             entries.update(zip(labels, handles, strict=True))
         if config.title:
             figure.suptitle(short_text(config.title, 35 + 35 * across), parse_math=False)
-        wide = across == 1 and any(len(label) > _LEGEND_LETTERS for label in entries)
-        legend = figure.legend(
-            entries.values(),
-            entries,
-            loc="outside lower center",
-            ncols=2 if wide else 3,
-            frameon=False,
-            title=note,
-        )
-        legend.get_title().set_multialignment("center")
+        add_legend(figure, entries, note)
         paths += save_figure(figure, stem.with_name(stem.name + (f"-{page}" if page > 1 else "")))
     return paths
+
+
+def _draw_stack(
+    figure: Any, cells: Sequence[Any], stack: Sequence[Panel], protocol: int, point: Point
+) -> Any:
+    """Returns the top panel's axes. Only the lowest labels the x-axis."""
+    column = [figure.add_subplot(cell) for cell in cells]
+    for axes, panel in zip(column, stack, strict=True):
+        panel(axes, protocol, point)
+        axes.grid(alpha=0.3)
+    for axes in column[:-1]:
+        axes.set(xlabel="", xlim=column[-1].get_xlim())
+        axes.tick_params(which="both", labelbottom=False)
+    figure.align_ylabels(column)
+    return column[0]
 
 
 def _panel_title(config: SweepConfig, protocol: int, point: Sequence[Any]) -> str:

@@ -13,6 +13,12 @@ _NORMAL_QUANTILE = 1.959963984540054
 Series = Callable[[], Iterator[np.ndarray]]
 
 
+def block_slices(length: int, width: int) -> Iterator[slice]:
+    """For `length` realisations of `width` values each."""
+    step = max(1, BLOCK_VALUES // width)
+    return (slice(start, start + step) for start in range(0, length, step))
+
+
 def stored_series(
     variable: Any, index: tuple[int, ...], keep: Callable[[slice], np.ndarray] | None = None
 ) -> Series:
@@ -21,11 +27,9 @@ def stored_series(
     `keep` says which of a slice of realisations to give. Blocks can then be empty.
     """
     length, *rest = variable.shape[len(index) :]
-    step = max(1, BLOCK_VALUES // math.prod(rest))
 
     def blocks() -> Iterator[np.ndarray]:
-        for start in range(0, length, step):
-            block = slice(start, start + step)
+        for block in block_slices(length, math.prod(rest)):
             values = np.asarray(variable[(*index, block)], np.float64)
             yield values if keep is None else values[keep(block)]
 

@@ -6,6 +6,7 @@ from typing import Any
 from marc_jax.io.text import printable
 from marc_jax.model.rates import RATE_UNIT
 from marc_jax.sweep.config import value_text
+from marc_jax.sweep.draws import is_users_method
 
 # Okabe and Ito's colours stay distinct for colour-blind readers; markers do so in greyscale.
 _KNOWN = {
@@ -18,7 +19,9 @@ _KNOWN = {
     "random+separate": ("#56B4E9", "+"),
     "random+equal": ("#CC79A7", "p"),
 }
-_OTHERS = (("#882255", "<"), ("#332288", ">"), ("#999933", "h"), ("#44AA99", "*"))
+#: Colours and markers for our other methods, and for users' own.
+_OTHERS = ("#882255", "#332288", "#999933", "#44AA99"), "<>h*"
+_USERS = ("#9400D3", "#8C510A", "#66A61E", "#E7298A", "#004D40"), "DsPX^vo"
 
 _AXIS_LABELS = {
     "relay_position": "Relay position $x_R / x_D$",
@@ -51,7 +54,12 @@ _CELL_LABELS = _AXIS_LABELS | {
     "relay_position": "Relay position (0: cell edge, 1: destination)",
     "snr_db": "Mean SNR of the direct link at the cell edge (dB)",
 }
-_POWER_LABELS = {"total_budget": "Total budget", "circuit_power": "Circuit power"}
+_POWER_LABELS = {
+    "source_budget": "Source budget",
+    "relay_budget": "Relay budget",
+    "total_budget": "Total budget",
+    "circuit_power": "Circuit power",
+}
 PROTOCOL_LABELS = {
     "af": "AF",
     "ndf": "nDF",
@@ -64,18 +72,28 @@ BOUND_STYLE: dict[str, Any] = {"color": "#D62728", "linestyle": "--", "linewidth
 
 
 def method_style(method: str, methods: Sequence[str]) -> dict[str, Any]:
-    """Hollow markers keep curves that coincide visible."""
-    others = [name for name in methods if name not in _KNOWN]
-    colour, marker = _KNOWN.get(method) or _OTHERS[others.index(method) % len(_OTHERS)]
-    return {"color": colour, "marker": marker, "markerfacecolor": "none", "markersize": 5, "linewidth": 1.0}
+    """Hollow markers keep curves that coincide visible. Only users' methods have filled ones."""
+    is_users = is_users_method(method)
+    if method in _KNOWN:
+        colour, marker = _KNOWN[method]
+    else:
+        colours, markers = _USERS if is_users else _OTHERS
+        alike = [name for name in methods if name not in _KNOWN and is_users_method(name) == is_users]
+        lap, place = divmod(alike.index(method), len(colours))
+        colour, marker = colours[place], markers[(place + lap) % len(markers)]
+    style = {"color": colour, "marker": marker, "markerfacecolor": "none", "markersize": 5, "linewidth": 1.0}
+    return style | {"markerfacecolor": colour, "markersize": 4, "linewidth": 1.5} if is_users else style
 
 
 def protocol_label(protocol: str) -> str:
     return " + ".join(PROTOCOL_LABELS.get(name, name) for name in protocol.split("+"))
 
 
-def axis_label(name: str, fields: Collection[str] = ()) -> str:
-    """`fields` are the names of the scenario's fields that are set."""
+def axis_label(name: str, fields: Collection[str] | None = ()) -> str:
+    """`fields` are the names of the scenario's fields that are set, or None for channels from a file."""
+    if fields is None:
+        # A file's budgets can be in any unit.
+        return (_AXIS_LABELS | _POWER_LABELS).get(name, name)
     if name in _POWER_LABELS:
         return f"{_POWER_LABELS[name]} ({'W' if 'noise_dbm_per_hz' in fields else 'noise powers'})"
     if name == "relay_budget_dbm" and "relays" in fields:

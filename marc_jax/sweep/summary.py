@@ -16,7 +16,7 @@ from marc_jax.sweep.config import (
     has_demands,
     value_text,
 )
-from marc_jax.sweep.draws import Draws, stored_variables
+from marc_jax.sweep.draws import Draws, bound_name, is_users_method, relative_gap, stored_variables
 from marc_jax.sweep.outputs import write_output
 from marc_jax.sweep.results import read_results
 from marc_jax.sweep.statistics import Series, jain_index, mean_interval, quantile, wilson_interval
@@ -45,6 +45,8 @@ _APPENDED = (
     *(f"advantage_{part}" for part in _PARTS),
     "paired_draws",
 )
+#: For the same reason, these follow the columns of text.
+_DISTANCE = (*(f"distance_{part}" for part in _PARTS), "distance_draws")
 
 
 class Summary(NamedTuple):
@@ -54,27 +56,51 @@ class Summary(NamedTuple):
     columns: dict[str, np.ndarray]
     skipped: np.ndarray
 
+    @property
+    def left_out(self) -> np.ndarray:
+        """Where the means leave out infeasible draws."""
+        return self.columns["averaged_draws"] < self.config.realisations
+
+    @property
+    def is_selective(self) -> bool:
+        """Whether a reader must be told which draws the means cover."""
+        return has_demands(self.config) or bool(self.left_out.any())
+
+    @property
+    def condition(self) -> str:
+        """What a method did in the draws that its means cover."""
+        only_demands = has_demands(self.config) and not any(map(is_users_method, self.config.methods))
+        return "met the demands" if only_demands else "was feasible"
+
+    @property
+    def has_distances(self) -> bool:
+        return bool((self.columns["distance_draws"] > 0).any())
+
 
 def summarise(folder: Path, config: SweepConfig | None = None) -> Summary:
     """The statistics of results.nc. A `config` may differ from the stored one in its title and outage."""
     with read_results(folder) as file:
         config = config or config_from_mapping(json.loads(file.attrs["config"]))
-        variables, demands = stored_variables(file), has_demands(config)
+        variables = stored_variables(file)
         *shape, _, most_sources = variables["user_rates"].shape
         skipped = np.broadcast_to(file["skipped"].asstr()[...], shape)
-        names = (*_STATISTICS, *(f"user_rate_{k}" for k in range(most_sources)), *_APPENDED)
+        names = (*_STATISTICS, *(f"user_rate_{k}" for k in range(most_sources)), *_APPENDED, *_DISTANCE)
         columns = {name: np.full(shape, np.nan) for name in names}
         for index in np.ndindex(*shape):
             if skipped[index]:
                 continue
-            draws, point = Draws(variables, index, demands), index[2:]
+            draws, point = Draws(variables, index, config.methods[index[1]]), index[2:]
             sources = axis_values(config, point).get("sources", most_sources)
             minimises = goal_at(config, point).minimises
             row = _of_all_draws(draws, config.realisations) | _means(draws, sources, config.outage)
-            row |= {"bound_draws": 0} if math.isnan(row["objective_mean"]) else _bounds(draws, minimises)
+            if math.isnan(row["objective_mean"]):
+                row |= {"bound_draws": 0, "distance_draws": 0}
+            else:
+                row |= _bounds(draws, minimises)
+                row |= _counted("distance", draws.distances(minimises), "distance_draws")
             if index[1] > 0:
                 first = (index[0], 0, *point)
-                rival = None if skipped[first] else Draws(variables, first, demands)
+                rival = None if skipped[first] else Draws(variables, first, config.methods[0])
                 row |= _advantage(draws, rival, minimises)
             for name, value in row.items():
                 columns[name][index] = value
@@ -117,14 +143,13 @@ def _means(draws: Draws, sources: int, outage: float) -> dict[str, Any]:
 
 
 def _bounds(draws: Draws, minimises: bool) -> dict[str, Any]:
-    name = "lower_bound" if minimises else "upper_bound"
+    name = bound_name(minimises)
     count, bounds, gaps = 0, 0.0, 0.0
     for block in draws.bounded(name)():
         objective, bound = block.T
-        low, high = (bound, objective) if minimises else (objective, bound)
         count += len(block)
         bounds += bound.sum()
-        gaps += (1 - np.divide(low, high, out=np.ones_like(low), where=high != 0)).sum()
+        gaps += relative_gap(objective, bound, minimises).sum()
     means = {f"{name}_mean": bounds / count, "gap_mean": gaps / count} if count else {}
     return {"bound_draws": count, **means}
 
@@ -134,8 +159,12 @@ def _advantage(draws: Draws, rival: Draws | None, minimises: bool) -> dict[str, 
     if rival is None:
         return {"paired_draws": 0}
     advantage = rival.excess_over(draws) if minimises else draws.excess_over(rival)
-    count = sum(map(len, advantage()))
-    return {"paired_draws": count, **(_with_interval("advantage", advantage, count) if count else {})}
+    return _counted("advantage", advantage, "paired_draws")
+
+
+def _counted(name: str, series: Series, count_name: str) -> dict[str, Any]:
+    count = sum(map(len, series()))
+    return {count_name: count, **(_with_interval(name, series, count) if count else {})}
 
 
 def _with_interval(name: str, series: Series, count: int) -> dict[str, float]:
@@ -145,24 +174,25 @@ def _with_interval(name: str, series: Series, count: int) -> dict[str, float]:
 
 def write_summary(folder: Path, summary: Summary) -> None:
     config, columns, skipped = summary
-    leading = [name for name in columns if name not in _APPENDED]
-    notes = {"averaged_over": "feasible draws" if has_demands(config) else "all draws"}
-    if "goal" not in config.axes:
-        notes["goal"] = config.goal
+    leading = [name for name in columns if name not in _APPENDED + _DISTANCE]
+    only_feasible = summary.left_out | has_demands(config)
+    goal = {} if "goal" in config.axes else {"goal": config.goal}
     with (
         write_output(folder / SUMMARY) as temporary,
         temporary.open("w", encoding="utf-8", newline="") as file,
     ):
         writer = csv.writer(file)
-        writer.writerow(
-            ["protocol", "method", *config.axes, "realisations", *leading, "skipped", *_APPENDED, *notes]
-        )
+        headings = ["protocol", "method", *config.axes, "realisations", *leading, "skipped", *_APPENDED]
+        writer.writerow([*headings, "averaged_over", *goal, *_DISTANCE])
         for index in np.ndindex(skipped.shape):
             labels = [config.protocols[index[0]], config.methods[index[1]]]
             labels += map(_cell, axis_values(config, index[2:]).values())
-            first, last = ([_number(columns[name][index]) for name in x] for x in (leading, _APPENDED))
+            first, appended, distance = (
+                [_number(columns[name][index]) for name in names] for names in (leading, _APPENDED, _DISTANCE)
+            )
             count = 0 if skipped[index] else config.realisations
-            writer.writerow([*labels, count, *first, _cell(skipped[index]), *last, *notes.values()])
+            notes = ["feasible draws" if only_feasible[index] else "all draws", *goal.values()]
+            writer.writerow([*labels, count, *first, _cell(skipped[index]), *appended, *notes, *distance])
 
 
 def _number(value: Any) -> str:

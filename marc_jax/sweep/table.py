@@ -21,18 +21,30 @@ Column = tuple[str, Callable[[Row], str]]
 
 def summary_lines(summary: Summary) -> Iterator[str]:
     config, _, skipped = summary
-    goals, demands = values_of(config, "goal"), has_demands(config)
+    goals = values_of(config, "goal")
     columns = [*_mean(f"sum rate ({RATE_UNIT})", "sum_rate"), _count("unconverged", "unconverged")]
     if goals != ("sum-rate",):
         columns += _mean(str(objective_of(config, goals[0])) if len(goals) == 1 else "objective", "objective")
-    if demands:
-        columns += [_count("draws averaged", "averaged_draws"), *_outage()]
+    if summary.is_selective:
+        columns += [_count("draws averaged", "averaged_draws"), *_infeasible()]
+    if has_demands(config):
+        columns.append(("proven", lambda row: _share(row["proven_infeasible_share"])))
     yield from _table(summary, np.ndindex(skipped.shape), skipped.size, columns)
     if len(goals) > 1:
         yield "Objectives: " + "; ".join(f"{goal}, {objective_of(config, goal)}" for goal in goals) + "."
-    if demands:
-        yield f"Means cover only the draws, of {config.realisations:,}, in which that method met the demands."
+    if summary.is_selective:
+        total = f"{config.realisations:,}"
+        yield f"Means cover only the draws, of {total}, in which that method {summary.condition}."
         yield from _paired_lines(summary)
+    if summary.has_distances:
+        yield from _distance_lines(summary)
+
+
+def _distance_lines(summary: Summary) -> Iterator[str]:
+    yield ""
+    yield "Distance from the optimum: the relative gap to each feasible draw's tightest proven bound:"
+    columns = [*_mean("distance", "distance", "distance_draws", digits=3), _count("draws", "distance_draws")]
+    yield from _table(summary, np.ndindex(summary.skipped.shape), summary.skipped.size, columns)
 
 
 def _paired_lines(summary: Summary) -> Iterator[str]:
@@ -46,7 +58,7 @@ def _paired_lines(summary: Summary) -> Iterator[str]:
         f"positive is better{' (under min-power, power saved)' if minimised else ''}:"
     )
     others = (index for index in np.ndindex(skipped.shape) if index[1] > 0)
-    columns = [*_mean("advantage", "advantage"), _count("draws paired", "paired_draws")]
+    columns = [*_mean("advantage", "advantage", "paired_draws"), _count("draws paired", "paired_draws")]
     yield from _table(summary, others, skipped[:, 1:].size, columns)
 
 
@@ -68,15 +80,13 @@ def _table(
         yield f"... and {count - _MAX_ROWS:,} more rows in summary.csv"
 
 
-def _mean(heading: str, name: str) -> list[Column]:
-    draws = "paired_draws" if name == "advantage" else "averaged_draws"
-
+def _mean(heading: str, name: str, draws: str = "averaged_draws", digits: int = 5) -> list[Column]:
     def interval(row: Row) -> str:
         half_width = row[f"{name}_high"] - row[f"{name}_mean"]
         return "none" if math.isnan(half_width) else f"+/- {half_width:.2g}"
 
     return [
-        (heading, lambda row: f"{row[f'{name}_mean']:#.5g}" if row[draws] else "none"),
+        (heading, lambda row: f"{row[f'{name}_mean']:#.{digits}g}" if row[draws] else "none"),
         ("95% interval", interval),
     ]
 
@@ -85,14 +95,13 @@ def _count(heading: str, name: str) -> Column:
     return heading, lambda row: f"{row[name]:.0f}"
 
 
-def _outage() -> list[Column]:
+def _infeasible() -> list[Column]:
     def interval(row: Row) -> str:
         return f"{_share(row['infeasible_share_low'])} to {_share(row['infeasible_share_high'])}"
 
     return [
         ("infeasible share", lambda row: _share(row["infeasible_share"])),
         ("95% interval", interval),
-        ("proven", lambda row: _share(row["proven_infeasible_share"])),
     ]
 
 

@@ -163,7 +163,7 @@ def test_plots_show_the_goal_its_bound_the_outage_and_the_draws(mocked, figures)
     folder, results = mocked
     plot_sweep(folder, distributions=True)
     rows = summary_rows(folder)[3:]
-    (axes,) = figures["objective"].axes
+    axes, _ = figures["objective"].axes
     assert axes.get_ylabel() == "Total power (noise powers)" and axes.get_xlim()[1] > 3
     bounds = {line.get_label(): line.get_ydata() for line in axes.lines if "bound" in line.get_label()}
     wanted = [float(row["lower_bound_mean"] or "nan") for row in rows]
@@ -191,8 +191,8 @@ def test_the_printed_summary_says_the_same(mocked):
     printed = [float(lines[5].split()[place]) for place in (7, 10, 11, 14)]
     assert printed == pytest.approx([float(row[name]) for name in names], rel=5e-3)
     assert lines[6].split()[3:] == ["none", "none", "0", "none", "none", "0", "1", "0.94", "to", "1", "1"]
-    assert float(lines[-2].split()[3]) == pytest.approx(float(row["advantage_mean"]), rel=1e-4)
-    assert lines[-2].split()[-1] == row["paired_draws"] and "power saved" in lines[9]
+    assert float(lines[12].split()[3]) == pytest.approx(float(row["advantage_mean"]), rel=1e-4)
+    assert lines[12].split()[-1] == row["paired_draws"] and "power saved" in lines[9]
     assert [_share(share) for share in (0.99997, 1, 3e-7)] == ["0.999970", "1", "3e-07"]
 
 

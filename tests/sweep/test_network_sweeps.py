@@ -56,7 +56,7 @@ def test_a_method_is_missing_only_under_the_protocols_that_it_refuses(tmp_path, 
     def solve(problem, protocol, method, **options):
         rates = np.ones(problem.weights.shape)
         total = rates.sum(-1)
-        return mj.Solution(None, None, None, rates, total, total, total > 0, total)
+        return mj.Solution(None, None, None, rates, total, total, total > 0, total, feasible=total > 0)
 
     monkeypatch.setattr(chunks, "solve", solve)
     config = {
