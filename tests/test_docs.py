@@ -16,17 +16,24 @@ def examples(page):
 def case(page):
     """These pages compile programs that no quick test needs."""
     marks = dict.fromkeys(["README.md", "goals.md", "learning.md"], pytest.mark.costly)
+    marks["own-methods.md"] = pytest.mark.slow
     marks["networks.md"] = pytest.mark.slow
     return pytest.param(page, id=page.name, marks=marks.get(page.name, ()))
 
 
-@pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page)])
-def test_examples_run(page, tmp_path, monkeypatch, lenient_adam):
-    monkeypatch.chdir(tmp_path)
+def run_examples(page):
+    """The names that the page's examples define."""
     names = {"__name__": "example"}
     for example in examples(page):
         exec(compile(example, str(page), "exec"), names)
-    assert len(names) > 2
+    return names
+
+
+# tests/interop runs the page that needs PyTorch.
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if examples(page) and page.name != "torch.md"])
+def test_examples_run(page, tmp_path, monkeypatch, lenient_adam):
+    monkeypatch.chdir(tmp_path)
+    assert len(run_examples(page)) > 2
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

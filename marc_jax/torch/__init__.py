@@ -13,6 +13,7 @@ except ModuleNotFoundError as error:
 from marc_jax.learning import SoftAllocation
 from marc_jax.model.problem import Solution
 from marc_jax.torch.functions import (
+    evaluate,
     projected_allocation,
     rate,
     relaxed_rate,
@@ -32,6 +33,7 @@ __all__ = [
     "Problem",
     "SoftAllocation",
     "Solution",
+    "evaluate",
     "optimal_rate",
     "projected_allocation",
     "rate",

@@ -74,7 +74,7 @@ def holds_tensor(value: Any) -> bool:
 
 def kept(name: str, value: Any) -> Any:
     """`value`, safe to read later: an array that is no tensor is copied, since the caller may refill it."""
-    if value is None or isinstance(value, str | int | float | jax.Array) or holds_tensor(value):
+    if value is None or isinstance(value, str | int | float | np.bool_ | jax.Array) or holds_tensor(value):
         return value
     named = read_array(name, value)
     if not named.is_plain:
@@ -93,5 +93,5 @@ def _is_plain_list(value: Any) -> bool:
 def _is_data(leaf: Any) -> bool:
     if isinstance(leaf, int | float):
         # A smoothing of 0 selects the exact formula, but only where JAX can see that it is 0.
-        return leaf != 0
+        return leaf != 0 and leaf is not True
     return isinstance(leaf, Tensor | jax.Array | np.ndarray)

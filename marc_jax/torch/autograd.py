@@ -41,6 +41,7 @@ class _Step:
     refusal: str | None = None
 
 
+@torch.compiler.disable
 def _record(step: _Step, values: Sequence[Any]) -> tuple[Any, ...]:
     if step.refusal is None and needs_gradient(values):
         # The backward pass reads copies: PyTorch does not notice a write through `.data` or NumPy.

@@ -4,14 +4,16 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import torch
 
 from marc_jax import learning
 from marc_jax.model import rates
+from marc_jax.solve import evaluate as jax_evaluate
 from marc_jax.solve import solve as jax_solve
 from marc_jax.solve import upper_bound as jax_upper_bound
 from marc_jax.torch.arguments import by_name
-from marc_jax.torch.autograd import call
+from marc_jax.torch.autograd import call, needs_gradient
 from marc_jax.torch.problem import for_jax
 
 _NO_DERIVATIVE = (
@@ -43,6 +45,12 @@ def _solver(function: Callable[..., Any]) -> Callable[..., Any]:
     return _like(function, run)
 
 
+def _evaluate(arguments: dict[str, Any]) -> Any:
+    varies_the_bound = arguments["bound"] and needs_gradient(jax.tree.leaves(arguments["problem"]))
+    return call(jax_evaluate, arguments, _NO_DERIVATIVE if varies_the_bound else None)
+
+
+evaluate = _like(jax_evaluate, _evaluate)
 solve = _solver(jax_solve)
 upper_bound = _solver(jax_upper_bound)
 rate = _differentiable(rates.rate)

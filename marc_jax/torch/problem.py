@@ -64,6 +64,7 @@ class Problem:
         self._hold(model.Problem, locals())
 
     @classmethod
+    @torch.compiler.disable
     def from_coefficients(cls, *arguments: Any, **keywords: Any) -> "Problem":
         """As `marc_jax.Problem.from_coefficients`, with gradients in the coefficients and the noise."""
         build, problem = model.Problem.from_coefficients, object.__new__(cls)
@@ -71,6 +72,7 @@ class Problem:
         return problem
 
     @classmethod
+    @torch.compiler.disable
     def from_jax(cls, problem: model.Problem, device: torch.device | str | None = None) -> "Problem":
         """A copy of a `marc_jax.Problem`, such as a `Scenario` draws, on `device` or else the CPU."""
         fields = call(model.checked_problem, {"problem": problem})
@@ -89,6 +91,7 @@ class Problem:
         sizes = ("batch_shape", "sources", "subcarriers", "relays", "block_size")
         return f"marc_jax.torch.Problem({', '.join(f'{size}={getattr(self, size)}' for size in sizes)})"
 
+    @torch.compiler.disable
     def _hold(self, build: Any, given: dict[str, Any]) -> None:
         block_size = model.checked_block_size(given["block_size"])
         given = {name: kept(name, x) for name, x in given.items() if name not in ("self", "block_size")}
@@ -100,6 +103,7 @@ class Problem:
         self._outline = jax.tree.map(lambda field: torch.empty_like(field, device="meta"), fields)
 
 
+@torch.compiler.disable
 def fields_of(problem: Problem | model.Problem) -> Any:
     """The present values, checked, cast and broadcast, as tensors in a `marc_jax.Problem`."""
     return call(model.checked_problem, {"problem": for_jax(problem)})
