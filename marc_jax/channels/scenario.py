@@ -361,7 +361,7 @@ def gains_per_realisation(scenario: Scenario) -> int:
     return (scenario.sources + scenario.relays * (scenario.sources + 1)) * scenario.subcarriers
 
 
-def sizes_text(scenario: Scenario) -> str:
+def sizes_text(scenario: Any) -> str:
     """Such as "K = 2, N = 4", with the relays and the block size where they are not 1."""
     others = {"R": scenario.relays, "block_size": scenario.block_size}
     sizes = {"K": scenario.sources, "N": scenario.subcarriers} | {x: n for x, n in others.items() if n > 1}

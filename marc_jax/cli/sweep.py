@@ -19,14 +19,21 @@ def sweep(
     device: Annotated[str, typer.Option(help="auto, cpu, gpu, or one device such as gpu:1.")] = "auto",
     plots: Annotated[bool, typer.Option(help="Draw the means, and any outage.")] = True,
     progress: Annotated[bool, typer.Option(help="Show progress and the time left.")] = True,
+    redo_changed: Annotated[
+        bool,
+        typer.Option("--redo-changed", help="Solve again the methods whose code has changed; keep the rest."),
+    ] = False,
 ) -> None:
-    """Average protocols and methods over many realisations, at each point of a grid of scenarios."""
+    """Average protocols and methods over many realisations, at each point of a grid.
+
+    A config that names a method as module:function runs that module's code.
+    """
     from marc_jax.sweep.progress import Reporter
     from marc_jax.sweep.run import sweep_to_folder
     from marc_jax.sweep.table import summary_lines
 
     reporter = Reporter(progress)
-    summary = sweep_to_folder(config, out, chunk, workers, scheduler, device, plots, reporter)
+    summary = sweep_to_folder(config, out, chunk, workers, scheduler, device, plots, reporter, redo_changed)
     print("\n".join(summary_lines(summary)))
     reporter.inform(f"results are in {out}")
 

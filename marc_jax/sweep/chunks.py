@@ -1,11 +1,14 @@
 """Cutting a sweep into chunks, and solving one."""
 
+import contextlib
 import dataclasses
 import functools
 import importlib.metadata
 import itertools
 import platform
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +16,15 @@ import numpy as np
 
 from marc_jax import __version__
 from marc_jax.channels import Scenario
+from marc_jax.io.channel_file import ChannelFile
 from marc_jax.methods.carriers.random import CARRIER_STREAM
 from marc_jax.methods.two_stage import TwoStage
+from marc_jax.methods.user.errors import MethodError
 from marc_jax.model.goals import Goal
-from marc_jax.model.problem import Solution
-from marc_jax.solve import check_method, get_method, solve
-from marc_jax.sweep.config import SweepConfig, goal_at, scenario_at, use_precision
+from marc_jax.model.problem import Problem, Solution
+from marc_jax.solve import check_method, is_users, solve
+from marc_jax.sweep.config import SweepConfig, goal_at, point_text, scenario_at, use_precision
+from marc_jax.sweep.inputs import channels_at, load_methods
 
 FIELDS = (
     "sum_rate",
@@ -37,6 +43,8 @@ FLAGS = ("converged", "feasible", "proven_infeasible")
 _CHUNK_GAINS = 2**22
 _CHUNK_REALISATIONS = 2**14
 
+#: Chunks are solved in several threads, which users' functions need not be written for.
+_USERS_LOCK = threading.RLock()
 
 #: Why a method cannot run, by the names of the protocol and the method.
 Skipped = dict[tuple[str, str], str]
@@ -59,7 +67,8 @@ class Point:
     """One combination of axis values."""
 
     index: tuple[int, ...]
-    scenario: Scenario
+    scenario: Scenario | ChannelFile
+    methods: Sequence[Any]
     skipped: Skipped
 
 
@@ -69,7 +78,7 @@ class Task:
 
     span: Span
     batch: int
-    scenario: Scenario
+    scenario: Scenario | ChannelFile
     protocols: Sequence[str]
     methods: Sequence[Any]
     runs: Sequence[tuple[int, int]]
@@ -77,6 +86,7 @@ class Task:
     precision: str
     bound: bool
     goal: Goal
+    point_text: str
 
 
 class Chunk(NamedTuple):
@@ -87,22 +97,27 @@ class Chunk(NamedTuple):
     versions: dict[str, str]
 
 
-def list_points(config: SweepConfig) -> list[Point]:
+def list_points(config: SweepConfig, home: Path = Path()) -> list[Point]:
+    """`home` is the folder in which the config's file and modules are looked for."""
+    methods = load_methods(config, home.absolute())
+
     @functools.cache
     def skipped(*sizes: int) -> Skipped:
         reasons = {}
-        for protocol, name in itertools.product(config.protocols, config.methods):
+        for protocol, (name, method) in itertools.product(
+            config.protocols, zip(config.methods, methods, strict=True)
+        ):
             try:
-                check_method(get_method(name, config.options.get(name)), protocol, *sizes)
+                check_method(method, protocol, *sizes)
             except ValueError as error:
                 reasons[protocol, name] = str(error)
         return reasons
 
     points = []
     for index in itertools.product(*(range(len(values)) for values in config.axes.values())):
-        scenario = scenario_at(config, index)
+        scenario = channels_at(config, index, home) if config.channels else scenario_at(config, index)
         sizes = scenario.sources, scenario.subcarriers, scenario.relays, scenario.block_size
-        points.append(Point(index, scenario, skipped(*sizes)))
+        points.append(Point(index, scenario, methods, skipped(*sizes)))
     return points
 
 
@@ -114,7 +129,7 @@ def list_runs(config: SweepConfig, point: Point) -> list[tuple[int, int]]:
     ]
 
 
-def link_gains(scenario: Scenario) -> int:
+def link_gains(scenario: Scenario | ChannelFile) -> int:
     """A realisation's source-relay gains, with which memory and time grow."""
     return scenario.relays * scenario.sources * scenario.subcarriers
 
@@ -122,25 +137,33 @@ def link_gains(scenario: Scenario) -> int:
 def list_tasks(
     config: SweepConfig, points: Sequence[Point], gaps: Iterable[Span], chunk: int | None
 ) -> Iterator[Task]:
-    methods = [get_method(name, config.options.get(name)) for name in config.methods]
     for gap in gaps:
-        point = points[gap.point]
-        most = chunk or min(_CHUNK_REALISATIONS, max(1, _CHUNK_GAINS // link_gains(point.scenario)))
-        # Equal chunks share one compiled program, and the last needs almost no padding.
-        batch = -(-config.realisations // -(-config.realisations // most))
+        batch = batch_size(config, points[gap.point], chunk)
         for start in range(gap.start, gap.stop, batch):
-            yield Task(
-                span=Span(gap.point, start, min(start + batch, gap.stop)),
-                batch=batch,
-                scenario=point.scenario,
-                protocols=config.protocols,
-                methods=methods,
-                runs=list_runs(config, point),
-                seed=config.seed,
-                precision=config.precision,
-                bound=config.bound,
-                goal=goal_at(config, point.index),
-            )
+            yield task_for(config, points, Span(gap.point, start, min(start + batch, gap.stop)), batch)
+
+
+def batch_size(config: SweepConfig, point: Point, chunk: int | None) -> int:
+    most = chunk or min(_CHUNK_REALISATIONS, max(1, _CHUNK_GAINS // link_gains(point.scenario)))
+    # Equal chunks share one compiled program, and the last needs almost no padding.
+    return -(-config.realisations // -(-config.realisations // most))
+
+
+def task_for(config: SweepConfig, points: Sequence[Point], span: Span, batch: int) -> Task:
+    point = points[span.point]
+    return Task(
+        span=span,
+        batch=batch,
+        scenario=point.scenario,
+        protocols=config.protocols,
+        methods=point.methods,
+        runs=list_runs(config, point),
+        seed=config.seed,
+        precision=config.precision,
+        bound=config.bound,
+        goal=goal_at(config, point.index),
+        point_text=point_text(config, point.index),
+    )
 
 
 def solve_chunk(task: Task, devices: Sequence[jax.Device]) -> Chunk:
@@ -166,9 +189,8 @@ def _solutions(task: Task, devices: Sequence[jax.Device]) -> Iterator[tuple[int,
     if not task.runs:
         return
     key = jax.random.key(task.seed)
-    problem = task.scenario.sample(key, task.batch, start=task.span.start, dtype=task.precision)
-    keys = None
-    if any(method.name.startswith("random") for method in task.methods):
+    problem, keys = _problem(task, key), None
+    if any(is_users(method) or method.name.startswith("random") for method in task.methods):
         keys = _method_keys(key, np.arange(task.span.start, task.span.start + task.batch, dtype=np.uint32))
     for row, protocol in enumerate(task.protocols):
         run = functools.partial(solve, problem, protocol, goal=task.goal, devices=devices)
@@ -176,13 +198,32 @@ def _solutions(task: Task, devices: Sequence[jax.Device]) -> Iterator[tuple[int,
         for column, method in enumerate(task.methods):
             if (row, column) not in task.runs:
                 continue
-            results[column] = dict(vars(run(method, key=keys)))
+            with _users_turn(protocol, task) if is_users(method) else contextlib.nullcontext():
+                results[column] = dict(vars(run(method, key=keys)))
             if isinstance(method, TwoStage):
                 # What `joint` proves covers only its own assignment.
                 results[column] |= dict.fromkeys(("upper_bound", "lower_bound", "proven_infeasible"))
         if task.bound:
             _share_proofs(list(results.values()), task.goal, run)
         yield from ((row, column, fields) for column, fields in results.items())
+
+
+@contextlib.contextmanager
+def _users_turn(protocol: str, task: Task) -> Iterator[None]:
+    try:
+        with _USERS_LOCK:
+            yield
+    except MethodError as error:
+        draws = f"realisations {task.span.start:,} to {task.span.stop - 1:,}"
+        where = f"under {protocol}, on {draws}{task.point_text and ' at ' + task.point_text}"
+        error.args = (f"{error}, {where}. Finished chunks are kept",)
+        raise
+
+
+def _problem(task: Task, key: jax.Array) -> Problem:
+    if isinstance(task.scenario, ChannelFile):
+        return task.scenario.read(task.span.start, task.span.stop, task.precision, padded_to=task.batch)
+    return task.scenario.sample(key, task.batch, start=task.span.start, dtype=task.precision)
 
 
 def _share_proofs(results: Sequence[dict[str, Any]], goal: Goal, run: Callable[[str], Solution]) -> None:

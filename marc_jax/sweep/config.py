@@ -1,12 +1,11 @@
 """What a sweep computes, checked before any work starts."""
 
-import contextlib
 import dataclasses
 import json
 import math
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -21,12 +20,14 @@ from marc_jax.model.protocols import get_protocol
 from marc_jax.model.scaling import MAX_SNR
 from marc_jax.model.validation import check_count, check_positive, known_name
 from marc_jax.runtime.devices import enable_x64
-from marc_jax.solve import get_method
+from marc_jax.solve import get_method, method_name, name_of_function
+from marc_jax.sweep.channel_table import CHANNEL_AXES, CHANNEL_DEFAULTS, check_unlabelled, tidy_channels
+from marc_jax.sweep.config_values import as_written, distinct, listed, located, plain
+from marc_jax.sweep.config_values import value_text as value_text
 
 MAX_REALISATIONS = 10**9
 MAX_POINTS = 10**5
 MAX_SOLUTIONS = 10**10
-_MAX_NESTING = 4
 #: A Rayleigh fade exceeds its mean this many times once in 1e13 draws.
 _FADING_HEADROOM = 30
 
@@ -35,31 +36,40 @@ _SCENARIO_DEFAULTS = {field.name: field.default for field in dataclasses.fields(
 GOAL_DEFAULTS = {"goal": "sum-rate", "circuit_power": None}
 
 
+class _Unsaid(int):
+    """A default that can be told from the same number given."""
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SweepConfig:
     """A sweep: every protocol and method, at every combination of the axes' values. The keys of the file.
 
     Attributes:
-        realisations: fading draws at each point.
+        realisations: fading draws at each point. With `channels`, the file's first so many; by default, or
+            if None, all of them.
         protocols: protocol names, or mixtures such as "adf+cf".
-        methods: method names.
-        seed: the draws are those of `scenario.sample(jax.random.key(seed), realisations)`.
+        methods: method names. A user's function is "module:function", or the function itself if it stands at
+            the top level of its module.
+        seed: the draws are those of `scenario.sample(jax.random.key(seed), realisations)`. It also decides
+            the methods' keys.
         scenario: `Scenario` fields that are the same at every point.
         axes: what varies, each with its values: `Scenario` fields, `goal` and `circuit_power`.
             An axis overrides the fixed value. Along `relays`, a point takes the first R entries of
-            the fields that list one for each relay.
-        options: for a name in `methods`, the fields of its method object.
+            the fields that list one for each relay. With `channels`, the budgets, `noise_power`,
+            `weights`, `min_rate` and `block_size` take the place of `Scenario` fields.
+        options: for a name in `methods`, the fields of its method object, or a function's keyword arguments.
         precision: "float32" or "float64".
         bound: also compute the bound for the methods that do not prove one.
         outage: the share of realisations below the summary's `outage_rate`.
         title: the plots' title.
         goal: a goal's name. Its demands and total budget are fields of the scenario.
         circuit_power: for the goal "energy-efficiency", in the unit of the budgets.
+        channels: in place of `scenario`: a `file` of channels, and `load_problem`'s options.
     """
 
-    realisations: int = 1000
+    realisations: Any = _Unsaid(1000)
     protocols: Sequence[str] = ("af",)
-    methods: Sequence[str] = ("dual",)
+    methods: Sequence[Any] = ("dual",)
     seed: int = 0
     scenario: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     axes: Mapping[str, Sequence[Any]] = dataclasses.field(default_factory=dict)
@@ -70,26 +80,33 @@ class SweepConfig:
     title: str = ""
     goal: Any = "sum-rate"
     circuit_power: float | None = None
+    channels: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         scenario = _table("scenario", self.scenario, _SCENARIO_DEFAULTS)
-        axes = _table("axes", self.axes, _SCENARIO_DEFAULTS | GOAL_DEFAULTS)
-        methods = _distinct("methods", [_method_name(name) for name in _listed(self.methods)])
+        channels = None if self.channels is None else _channels(self.channels, scenario, self.axes)
+        axes = _table(
+            "axes", self.axes, [*(CHANNEL_AXES if channels else _SCENARIO_DEFAULTS), *GOAL_DEFAULTS]
+        )
+        takes_all = channels and (self.realisations is None or isinstance(self.realisations, _Unsaid))
+        methods = distinct("methods", [_method_name(name) for name in listed(self.methods)])
         tidy = {
-            "realisations": _plain("realisations", self.realisations),
-            "protocols": _distinct("protocols", [get_protocol(p).name for p in _listed(self.protocols)]),
+            "realisations": None if takes_all else plain("realisations", self.realisations),
+            "protocols": distinct("protocols", [get_protocol(p).name for p in listed(self.protocols)]),
             "methods": methods,
-            "seed": _plain("seed", self.seed),
-            "scenario": {name: _plain(name, value) for name, value in scenario.items()},
+            "seed": plain("seed", self.seed),
+            "scenario": {name: plain(name, value) for name, value in scenario.items()},
+            "channels": channels,
             "axes": {name: _axis(name, values) for name, values in axes.items()},
             "options": _options(self.options, methods),
             "precision": known_name("precision", self.precision, ("float32", "float64")),
-            "outage": _plain("outage", self.outage),
+            "outage": plain("outage", self.outage),
             **_goal_keys(self.goal, self.circuit_power),
         }
         for name, value in tidy.items():
             object.__setattr__(self, name, value)
-        check_count("realisations", self.realisations, most=MAX_REALISATIONS)
+        if not takes_all:
+            check_count("realisations", self.realisations, most=MAX_REALISATIONS)
         check_count("seed", self.seed, least=0, most=2**32 - 1)
         if not isinstance(self.bound, bool):
             raise ValueError(f"bound must be true or false, got {self.bound!r}")
@@ -102,7 +119,7 @@ class SweepConfig:
         check_count("the number of points (combinations of axis values)", points, most=MAX_POINTS)
         check_count(
             "the sweep's size (points x protocols x methods x realisations)",
-            points * len(self.protocols) * len(methods) * self.realisations,
+            points * len(self.protocols) * len(methods) * (self.realisations or 1),
             most=MAX_SOLUTIONS,
         )
         if any(isinstance(value, numbers.Real) for value in self.axes.get("weights", ())):
@@ -116,6 +133,8 @@ class SweepConfig:
 def config_from_mapping(mapping: Mapping[str, Any]) -> SweepConfig:
     keys = [field.name for field in dataclasses.fields(SweepConfig)]
     for key in mapping:
+        if key in CHANNEL_DEFAULTS and key not in keys and ("channels" in mapping or key == "file"):
+            raise ValueError(f"{key} belongs under [channels]")
         if key in _SCENARIO_DEFAULTS:
             raise ValueError(f"{key} belongs under [scenario], or with a list of values under [axes]")
     return SweepConfig(**_table("the config", mapping, keys))
@@ -131,11 +150,22 @@ def values_of(config: SweepConfig, name: str) -> tuple[Any, ...]:
         return tuple(config.axes[name])
     if name in GOAL_DEFAULTS:
         return (getattr(config, name),)
+    if config.channels:
+        return (config.channels.get(name),)
     return (config.scenario.get(name, _SCENARIO_DEFAULTS[name]),)
 
 
+def is_from_file(config: SweepConfig, field: str) -> bool:
+    """Whether the channel file gives the `weights` or `min_rate`, which a stored config has in `names`."""
+    return field in (config.channels or {}).get("names", ()) and values_of(config, field) == (None,)
+
+
 def has_demands(config: SweepConfig) -> bool:
-    return any(np.any(demand) for demand in values_of(config, "min_rate"))
+    return is_from_file(config, "min_rate") or any(np.any(x) for x in values_of(config, "min_rate"))
+
+
+def point_text(config: SweepConfig, index: tuple[int, ...]) -> str:
+    return ", ".join(f"{name} = {value_text(value)}" for name, value in axis_values(config, index).items())
 
 
 def goal_at(config: SweepConfig, index: tuple[int, ...]) -> Goal:
@@ -145,9 +175,8 @@ def goal_at(config: SweepConfig, index: tuple[int, ...]) -> Goal:
 
 def scenario_at(config: SweepConfig, index: tuple[int, ...]) -> Scenario:
     """The scenario of the point with the `index`-th value of each axis."""
-    varied = axis_values(config, index)
-    where = ", ".join(f"{name} = {value_text(value)}" for name, value in varied.items())
-    with _located(f"at {where}" if where else "in [scenario]"):
+    varied, where = axis_values(config, index), point_text(config, index)
+    with located(f"at {where}" if where else "in [scenario]"):
         fields = {name: value for name, value in varied.items() if name not in GOAL_DEFAULTS}
         written = {**config.scenario, **fields}
         # So that one list of sites serves every count, and each point adds relays to the one before.
@@ -187,68 +216,44 @@ def identity(config: SweepConfig) -> dict[str, Any]:
         for name, value in config.scenario.items()
         if name not in config.axes and value != _SCENARIO_DEFAULTS[name]
     }
+    if channels := settings.pop("channels"):
+        # The file is known by its contents, so it may move.
+        settings["channels"] = {
+            name: value
+            for name, value in channels.items()
+            if name not in ("file", "max_gib", *config.axes) and value != CHANNEL_DEFAULTS[name]
+        }
     return json.loads(json.dumps(settings, sort_keys=True))
 
 
-def value_text(value: Any) -> str:
-    return value if isinstance(value, str) else json.dumps(value)
-
-
-@contextlib.contextmanager
-def _located(where: str) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{where}: {error}") from None
-
-
-def _table(where: str, table: object, keys: Iterable[str]) -> dict[str, Any]:
+def _table(where: str, table: object, keys: Collection[str]) -> dict[str, Any]:
     if not isinstance(table, Mapping):
         raise ValueError(f"{where} must be a table of keys and values, got {table!r}")
     top_level = {field.name for field in dataclasses.fields(SweepConfig)} - set(keys)
     if misplaced := top_level.intersection(table):
         raise ValueError(f"{min(misplaced)} is under [{where}]; move it above the first [table] line")
-    names = [known_name(f"key in {where}:", key, keys) for key in table]
+    names = [key if key in keys else known_name(f"key in {where}:", key, keys) for key in table]
     if names:
-        _distinct(where, names)
+        distinct(where, names)
     return dict(zip(names, table.values(), strict=True))
 
 
-def _listed(values: Any) -> list[Any]:
-    several = isinstance(values, list | tuple | range) or getattr(values, "ndim", 0) > 0
-    return list(values) if several else [values]
-
-
-def _distinct(name: str, values: list[Any]) -> tuple[Any, ...]:
-    if not values:
-        raise ValueError(f"{name} is empty")
-    seen = set()
-    for value in values:
-        if value in seen:
-            raise ValueError(f"{name} has {value!r} twice")
-        seen.add(value)
-    return tuple(values)
-
-
-def _plain(name: str, value: Any, depth: int = 0) -> Any:
-    """`value` in hashable built-in types, with whole numbers as int, so that 1e4 is a count."""
-    if hasattr(value, "__array__"):
-        value = np.asarray(value).tolist()
-    if isinstance(value, str):
-        return value.strip().lower()
-    if value is None or isinstance(value, bool):
-        return value
-    if isinstance(value, numbers.Integral) and abs(int(value)) < 2**63:
-        return int(value)
-    if isinstance(value, float) and math.isfinite(value):
-        return int(value) if value.is_integer() and abs(value) < 2**53 else value
-    if isinstance(value, list | tuple) and depth < _MAX_NESTING:
-        return tuple(_plain(name, entry, depth + 1) for entry in value)
-    raise ValueError(f"{name} must be a finite number, a name or a list of them, got {value!r:.80}")
+def _channels(table: object, scenario: Mapping[str, Any], axes: Any) -> dict[str, Any]:
+    if scenario:
+        raise ValueError("give [channels] or [scenario], not both; a file's budgets go under [channels]")
+    for name, values in axes.items() if isinstance(axes, Mapping) else ():
+        if name in _SCENARIO_DEFAULTS and name not in CHANNEL_AXES:
+            raise ValueError(
+                f"the axis {name} belongs to drawn channels; with [channels], an axis can be "
+                + ", ".join([*CHANNEL_AXES, *GOAL_DEFAULTS])
+            )
+        for value in listed(values):
+            check_unlabelled(name, value)
+    return tidy_channels(_table("channels", table, CHANNEL_DEFAULTS))
 
 
 def _axis(name: str, values: Any) -> tuple[Any, ...]:
-    return _distinct(f"the axis {name}", [_plain(name, value) for value in _listed(values)])
+    return distinct(f"the axis {name}", [plain(name, value) for value in listed(values)])
 
 
 def _goal_keys(goal: object, circuit_power: object) -> dict[str, Any]:
@@ -262,7 +267,7 @@ def _goal_keys(goal: object, circuit_power: object) -> dict[str, Any]:
             raise ValueError(f"{name} takes one value; for several, put it under [axes]")
     return {
         "goal": known_name("goal", keys["goal"], GOALS),
-        "circuit_power": _plain("circuit_power", circuit_power),
+        "circuit_power": plain("circuit_power", circuit_power),
     }
 
 
@@ -282,19 +287,24 @@ def _check_goals(goals: Sequence[Any], circuit_powers: Sequence[Any], precision:
             raise ValueError(f"circuit_power is {power:g}, too extreme for {precision}")
 
 
-def _method_name(name: object) -> str:
-    if not isinstance(name, str):
-        raise ValueError(f"methods must be names, got {name!r:.80}; set their options under [options.NAME]")
-    return get_method(name).name
+def _method_name(method: object) -> str:
+    if isinstance(method, str):
+        return method_name(method)
+    if callable(method) and not isinstance(method, type):
+        return name_of_function(method)
+    raise ValueError(f"methods must be names, got {method!r:.80}; set their options under [options.NAME]")
 
 
 def _options(options: object, methods: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Those of a user's function are checked when the sweep runs: reading a config must run no code."""
     tidy = {}
     for method, table in _table("options", options, methods).items():
-        with _located(f"in the options of {method}"):
+        with located(f"in the options of {method}"):
             if not isinstance(table, Mapping):
                 raise ValueError(f"expected a table of keys and values, got {table!r}")
-            if table:
-                tidy[method] = {key: _plain(key, value) for key, value in table.items()}
+            if table and ":" in method:
+                tidy[method] = {key: as_written(key, value) for key, value in table.items()}
+            elif table:
+                tidy[method] = {key: plain(key, value) for key, value in table.items()}
                 get_method(method, tidy[method])
     return tidy

@@ -20,6 +20,10 @@ def solve_here(tasks: Iterator[Task], devices: Sequence[jax.Device]) -> Generato
         while pending:
             done, pending = concurrent.futures.wait(pending, return_when="FIRST_COMPLETED")
             for future in sorted(done, key=lambda future: future.exception() is not None):
+                if future.exception() is not None:
+                    # The others are waited for in any case, so their work is worth keeping.
+                    pool.shutdown(cancel_futures=True)
+                    yield from (x.result() for x in pending if not x.cancelled() and x.exception() is None)
                 yield future.result()
                 pending.update(pool.submit(solve_chunk, task, devices) for task in itertools.islice(tasks, 1))
     finally:

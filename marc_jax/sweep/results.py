@@ -19,8 +19,9 @@ from marc_jax.sweep.attributes import variable_attributes
 from marc_jax.sweep.chunks import FIELDS, FLAGS, Chunk, Point
 from marc_jax.sweep.config import SweepConfig, identity, value_text
 from marc_jax.sweep.formats import FORMAT_VERSION, check_format
+from marc_jax.sweep.inputs import NO_DIGESTS, Digests
 from marc_jax.sweep.outputs import write_output
-from marc_jax.sweep.store import DIGEST, MANIFEST, NO_ROOM, RESULTS
+from marc_jax.sweep.store import DIGEST, INPUTS, MANIFEST, NO_ROOM, RESULTS
 
 if TYPE_CHECKING:
     import xarray
@@ -47,11 +48,15 @@ def open_sweep(folder: str | os.PathLike[str]) -> "xarray.Dataset":
         return open_dataset(Path(folder) / RESULTS)
 
 
-def has_results(folder: Path) -> bool:
-    """False if results.nc is missing or damaged. An error that says nothing about its contents is raised."""
+def has_results(folder: Path, digests: Digests = NO_DIGESTS) -> bool:
+    """False if results.nc is missing, damaged or from other code.
+
+    An error that says nothing about its contents is raised.
+    """
     try:
-        with read_results(folder):
-            return True
+        with read_results(folder) as file:
+            stored = Digests(**json.loads(file.attrs[INPUTS])) if INPUTS in list(file.attrs) else NO_DIGESTS
+            return stored == digests
     except ValueError:
         return False
 
@@ -82,13 +87,15 @@ def read_results(folder: Path) -> Iterator[Any]:
 
 
 def write_results(
-    folder: Path, config: SweepConfig, points: Sequence[Point], chunks: Iterable[Chunk]
+    folder: Path, config: SweepConfig, digests: Digests, points: Sequence[Point], chunks: Iterable[Chunk]
 ) -> None:
     import h5netcdf
 
     with write_output(folder / RESULTS) as temporary, _room_for(temporary, _most_bytes(config, points)):
         with open_hdf5(temporary, "w", h5netcdf.File) as file:
             _define(file, config, points)
+            if digests != NO_DIGESTS:
+                file.attrs[INPUTS] = json.dumps(digests._asdict())
         versions: dict[str, set[str]] = {}
         digest = hashlib.sha256(json.dumps(identity(config)).encode())
         with open_hdf5(temporary, "r+") as file:

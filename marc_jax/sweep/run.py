@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import itertools
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -10,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from marc_jax.channels.scenario import sizes_text
+from marc_jax.io.channel_file import ChannelFile, release_cache
+from marc_jax.io.names import IGNORABLE
 from marc_jax.model.protocols import get_protocol
 from marc_jax.model.validation import check_count
 from marc_jax.runtime.devices import describe_devices, select_devices
@@ -18,8 +21,10 @@ from marc_jax.sweep.cluster import import_dask, solve_on_cluster
 from marc_jax.sweep.config import SweepConfig, config_from_mapping
 from marc_jax.sweep.config_file import read_config
 from marc_jax.sweep.executors import solve_here
+from marc_jax.sweep.inputs import completed, digests_of
 from marc_jax.sweep.plots import draw_means
 from marc_jax.sweep.progress import Reporter
+from marc_jax.sweep.redo import redo_task, with_redone
 from marc_jax.sweep.results import has_results, open_sweep, write_results
 from marc_jax.sweep.store import NO_ROOM, ChunkStore, claim_folder
 from marc_jax.sweep.summary import Summary, summarise, write_summary
@@ -40,13 +45,16 @@ def run_sweep(
     device: str | Sequence[jax.Device] = "auto",
     plots: bool = True,
     progress: bool = True,
+    redo_changed: bool = False,
 ) -> "xarray.Dataset":
     """Run a sweep in the folder `out`, or resume it there, and return its results as `open_sweep` does.
 
-    Only `config` decides the results: the other arguments may change from one attempt to the next.
+    Only `config` and the files that it names decide the results: the other arguments may change from one
+    attempt to the next. A config that names a function runs that function's module.
 
     Args:
-        config: a TOML file's path, a mapping with the same keys, or a `SweepConfig`.
+        config: a TOML file's path, a mapping with the same keys, or a `SweepConfig`. Its channel file and
+            modules are looked for beside the TOML file, or without one in the current folder.
         out: the folder for results.nc, summary.csv, the plots and the finished chunks.
         chunk: the most realisations of a point that are solved at once. It sets the memory used.
         workers: start this many Dask worker processes on this machine.
@@ -54,8 +62,11 @@ def run_sweep(
         device: "auto", "cpu", "gpu" or "gpu:1". Without Dask, also a list of devices to shard over.
         plots: whether to draw the means, and the outage probability where there are demands.
         progress: whether to show a progress bar on standard error. Warnings are shown either way.
+        redo_changed: if a function's code has changed since the sweep began, solve that method again and
+            keep the others' results, where the sweep would otherwise refuse.
     """
-    sweep_to_folder(config, Path(out), chunk, workers, scheduler, device, plots, Reporter(progress))
+    reporter = Reporter(progress)
+    sweep_to_folder(config, Path(out), chunk, workers, scheduler, device, plots, reporter, redo_changed)
     return open_sweep(out)
 
 
@@ -68,35 +79,75 @@ def sweep_to_folder(
     device: str | Sequence[jax.Device],
     plots: bool,
     reporter: Reporter,
+    redo_changed: bool = False,
 ) -> Summary:
     config = _as_config(source)
     if chunk is not None:
         check_count("chunk", chunk)
     execute = _executor(workers, scheduler, device, reporter)
-    points = list_points(config)
-    _report_skipped(config, points, reporter)
+    home = Path() if isinstance(source, SweepConfig | Mapping) else Path(source).parent
+    with contextlib.ExitStack() as stack:
+        stack.callback(release_cache)
+        points = list_points(config, home)
+        file = points[0].scenario if isinstance(points[0].scenario, ChannelFile) else None
+        if file is not None:
+            config = completed(config, file)
+            reporter.inform(_file_text(config, file))
+        _report_skipped(config, points, reporter)
+        digests = digests_of(config, points[0].methods, file)
 
-    with _explain_full_disk(folder), claim_folder(folder, config, reporter.warn):
-        store = ChunkStore(folder, config)
+        stack.enter_context(_explain_full_disk(folder))
+        stack.enter_context(claim_folder(folder, config, digests, redo_changed, reporter.warn))
+        store = ChunkStore(folder, config, digests)
         # People delete the chunks of a finished sweep to save space.
-        if store.listed_spans() or not has_results(folder):
-            spans = store.intact_spans(len(points), reporter.warn)
-            if gaps := store.gaps(len(points), spans):
-                work = _work_measure(config, points)
-                with (
-                    reporter.bar(sum(map(work, spans)), sum(map(work, spans + gaps))) as advance,
-                    contextlib.closing(execute(list_tasks(config, points, gaps, chunk))) as solved,
-                ):
-                    for result in solved:
-                        store.write(result)
-                        spans.append(result.span)
-                        advance(work(result.span))
-            write_results(folder, config, points, map(store.read, sorted(spans)))
+        if store.listed_spans() or not has_results(folder, digests):
+            spans = _fill(store, config, points, chunk, execute, reporter)
+            write_results(folder, config, digests, points, map(store.read, spans))
         summary = summarise(folder, config)
         write_summary(folder, summary)
         if plots:
             draw_means(folder, summary, None, reporter.warn)
     return summary
+
+
+def _fill(
+    store: ChunkStore,
+    config: SweepConfig,
+    points: Sequence[Point],
+    chunk: int | None,
+    execute: Callable[..., Any],
+    reporter: Reporter,
+) -> list[Span]:
+    """Solve what `store` lacks or holds from other code, and give all its spans in order."""
+    held = store.intact_spans(len(points), reporter.warn)
+    gaps = store.gaps(len(points), held)
+    outdated = {span: methods for span in held if (methods := store.outdated_methods(span))}
+    current = [span for span in held if span not in outdated]
+    if not gaps and not outdated:
+        return current
+    tasks = itertools.chain(
+        (redo_task(config, points, span, methods, chunk) for span, methods in outdated.items()),
+        list_tasks(config, points, gaps, chunk),
+    )
+    work = _work_measure(config, points)
+    with (
+        reporter.bar(sum(map(work, current)), sum(map(work, held + gaps))) as advance,
+        contextlib.closing(execute(tasks)) as solved,
+    ):
+        for result in solved:
+            methods = outdated.get(result.span, [])
+            store.write(with_redone(config, store.read(result.span), result, methods) if methods else result)
+            current.append(result.span)
+            advance(work(result.span))
+    return sorted(current)
+
+
+def _file_text(config: SweepConfig, file: ChannelFile) -> str:
+    limits = [field for field in IGNORABLE if field in file.variables]
+    return (
+        f"reading {config.realisations:,} of the {file.realisations:,} realisations in {file.path}"
+        f" ({sizes_text(file)}){', with its ' + ' and '.join(limits) if limits else ''}"
+    )
 
 
 def _as_config(source: ConfigSource) -> SweepConfig:

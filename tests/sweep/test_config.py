@@ -4,6 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
@@ -119,12 +120,16 @@ def test_identity_ignores_spelling_and_presentation_only():
         assert identity(SweepConfig(**CONFIG | change)) != base
 
 
-def test_the_manuals_configs_are_valid():
+def test_the_manuals_configs_are_valid(tmp_path):
+    with h5py.File(tmp_path / "campus.h5", "w") as file:
+        for name, shape in {"direct": (5, 2, 4), "to_relay": (5, 2, 4), "from_relay": (5, 4)}.items():
+            file[name] = np.full(shape, 1e-6j)
+    (tmp_path / "mine.py").write_text("allocate = pick_owners = lambda problem, protocol, key, steps=1: None")
     page = (Path(__file__).parents[2] / "docs" / "sweeps.md").read_text(encoding="utf-8")
     examples = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
     assert examples
     for example in examples:
-        assert len(list_points(config_from_mapping(tomllib.loads(example)))) > 1
+        assert len(list_points(config_from_mapping(tomllib.loads(example)), tmp_path)) > 1
 
 
 def test_an_snr_beyond_the_solvers_range_is_refused_before_any_work(tmp_path):
