@@ -14,6 +14,7 @@ from marc_jax import __version__
 from marc_jax.cli.solve import solve_command
 from marc_jax.cli.sweep import plot, sweep
 from marc_jax.cli.terminal import inform
+from marc_jax.methods.user.errors import MethodError
 
 
 class _Commands(TyperGroup):
@@ -27,7 +28,7 @@ class _Commands(TyperGroup):
                 return super().invoke(ctx)
         except BrokenPipeError:
             raise
-        except (ValueError, OSError, MemoryError) as error:
+        except (ValueError, OSError, MemoryError, MethodError) as error:
             inform(f"error: {_cause(error)}")
             raise typer.Exit(1) from None
 

@@ -8,7 +8,9 @@ from marc_jax.cli.proof import Proof
 from marc_jax.cli.terminal import Row
 from marc_jax.cli.values import refuse_unused
 from marc_jax.methods.two_stage import TwoStage
+from marc_jax.methods.user.method import UserMethod
 from marc_jax.model.goals import GOALS, EnergyEfficiency, Goal, SumRate, get_goal
+from marc_jax.model.limits import LEEWAY
 from marc_jax.model.problem import Problem, Solution, limits_of
 from marc_jax.model.rates import RATE_UNIT
 from marc_jax.model.validation import check_positive, known_name
@@ -54,7 +56,7 @@ def goal_rows(problem: Problem, goal: Goal, method: Method) -> list[Row]:
     if goal == SumRate() and not limits_of(problem):
         return []
     text = ", ".join([goal.name, *(f"{name.replace('_', ' ')} {x:g}" for name, x in vars(goal).items())])
-    if (method.power if isinstance(method, TwoStage) else method).for_goals() is None:
+    if not _pursues_goal(method):
         text += f" ({method.name} is scored by the goal and any demands, but does not pursue them)"
     rows = [("goal", text)]
     if problem.min_rate is not None:
@@ -64,20 +66,50 @@ def goal_rows(problem: Problem, goal: Goal, method: Method) -> list[Row]:
     return rows
 
 
-def feasibility_rows(problem: Problem, solution: Solution, proof: Proof | None) -> list[Row]:
+def _pursues_goal(method: Method) -> bool:
+    if isinstance(method, TwoStage):
+        return _pursues_goal(method.power) or (
+            isinstance(method.carriers, UserMethod) and method.carriers.takes_goal
+        )
+    return method.takes_goal if isinstance(method, UserMethod) else method.for_goals() is not None
+
+
+def feasibility_rows(
+    problem: Problem, solution: Solution, proof: Proof | None, is_users: bool = False
+) -> list[Row]:
+    """Our own methods can only miss a demand. A user's can break any rule, so its count always shows."""
     missed = ~np.asarray(solution.feasible)
-    if problem.min_rate is None and not missed.any():
+    if problem.min_rate is None and not missed.any() and not is_users:
         return []
     rows = [("infeasible", f"{missed.sum():,} of {missed.size:,}")]
-    if problem.min_rate is None or not missed.any():
+    if not missed.any():
         return rows
-    demands, rates = (np.asarray(x, np.float64)[missed] for x in (problem.min_rate, solution.user_rates))
-    lack = 100 * np.divide(demands - rates, demands, out=np.zeros_like(rates), where=demands > 0).max(-1)
-    return [
-        *rows,
-        ("proven infeasible", _proven(missed, solution, proof)),
-        ("shortfall", f"mean {lack.mean():.3g}%, worst {lack.max():.3g}% of a demand, where infeasible"),
-    ]
+    rates = np.asarray(solution.user_rates, np.float64)[missed]
+    demands = np.zeros_like(rates) if problem.min_rate is None else np.asarray(problem.min_rate)[missed]
+    is_valid = ~np.isnan(rates).any(-1)
+    lack = np.divide(demands - rates, demands, out=np.zeros_like(rates), where=demands > 0).max(-1)
+    if is_users:
+        rows.append(("causes", _causes(is_valid, lack > LEEWAY[solution.objective.dtype.name], problem)))
+    if problem.min_rate is None:
+        return rows
+    rows.append(("proven infeasible", _proven(missed, solution, proof)))
+    if is_valid.any():
+        lack = 100 * np.maximum(lack[is_valid], 0)
+        rows.append(
+            ("shortfall", f"mean {lack.mean():.3g}%, worst {lack.max():.3g}% of a demand, where infeasible")
+        )
+    return rows
+
+
+def _causes(is_valid: np.ndarray, is_short: np.ndarray, problem: Problem) -> str:
+    """Each infeasible realisation counts once."""
+    block = " or a split block" * (problem.block_size > 1)
+    counts = {
+        f"a negative or NaN power or an index out of range{block}": ~is_valid,
+        "a missed demand": is_valid & is_short,
+        f"an overspent budget{block}": is_valid & ~is_short,
+    }
+    return "; ".join(f"{found.sum():,} with {cause}" for cause, found in counts.items() if found.any())
 
 
 def _proven(missed: np.ndarray, solution: Solution, proof: Proof | None) -> str:

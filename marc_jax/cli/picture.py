@@ -61,6 +61,11 @@ def draw_allocation(
 
     where = np.unravel_index(index, problem.batch_shape) if problem.batch_shape else ()
     problem, solution = jax.tree.map(lambda leaf: np.asarray(leaf)[where], (problem, solution))
+    if np.isnan(solution.sum_rate):
+        raise ValueError(
+            f"realisation {index} cannot be drawn, since {method} gave it no valid allocation; "
+            "choose another with --plot-index"
+        )
     owner, p, q = solution.owner, solution.source_power, solution.relay_power
     rule, relay_name = get_protocol(protocol), "serving relay" if problem.relays > 1 else "relay"
     strips = _strips(problem, solution, rule)

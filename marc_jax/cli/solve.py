@@ -38,7 +38,7 @@ from marc_jax.model.protocols import get_protocol
 from marc_jax.model.validation import MAX_RELAYS, check_count, known_name
 from marc_jax.runtime.devices import describe_devices, select_devices
 from marc_jax.runtime.progress import progress_bar
-from marc_jax.solve import check_method, get_method, solve
+from marc_jax.solve import check_method, code_digests, get_method, is_users, solve
 
 _REALISATIONS = 1000
 #: A solve shows its progress once it has run this long.
@@ -70,7 +70,12 @@ def solve_command(
         str, _option("P", "af, ndf, adf, cf, direct, two-slot, or a mixture such as adf+cf+two-slot.")
     ] = "af",
     method: Annotated[
-        str, _option("M", "dual, gradient, exhaustive, or random|greedy|hungarian + equal|separate|joint.")
+        str,
+        _option(
+            "M",
+            "dual, gradient, exhaustive, random|greedy|hungarian + equal|separate|joint, or your own "
+            "module:function, which is imported and run.",
+        ),
     ] = "dual",
     goal: Annotated[
         str, _option("G", "sum-rate, max-min, proportional-fair, min-power or energy-efficiency.")
@@ -92,7 +97,9 @@ def solve_command(
     history: Annotated[bool, Option("--history", help="Save the objective at each iteration too.")] = False,
     plot: Annotated[Path | None, _option("PICTURE", "Draw one allocation as .png, .pdf or .svg.")] = None,
     plot_index: Annotated[int | None, _option("I", "The realisation to draw. Default: 0.")] = None,
-    seed: Annotated[int | None, _option("S", "For the channels and for random carriers. Default: 0.")] = None,
+    seed: Annotated[
+        int | None, _option("S", "For the channels, random carriers and your function's keys. Default: 0.")
+    ] = None,
     source_budget: Annotated[
         str | None, _option("X[,X...]", "The sources' total power, or each one's.")
     ] = None,
@@ -161,9 +168,8 @@ def solve_command(
 ) -> None:
     """Allocate subcarriers and power for a problem file or a sampled scenario."""
     protocol = get_protocol(protocol).name
-    chosen = get_method(
-        method, {name: literal(text) for name, text in assignments("--option", option).items()}
-    )
+    options = assignments("--option", option, keep_case=":" in method)
+    chosen = get_method(method, {name: literal(text) for name, text in options.items()})
     chosen_goal = goal_from_flags(goal, circuit_power)
     precision = None if precision is None else known_name("precision", precision, ("float32", "float64"))
     overrides: dict[str, Any] = {
@@ -193,7 +199,7 @@ def solve_command(
         "ignore_limits": ignore_limits,
         "max_gib": max_gib,
     }
-    is_random = isinstance(chosen, TwoStage) and isinstance(chosen.carriers, Random)
+    is_random = is_users(chosen) or (isinstance(chosen, TwoStage) and isinstance(chosen.carriers, Random))
     if file is None:
         refuse_unused(file_flags | {"var": var or None}, "it is for a problem file, and none is given")
     else:
@@ -203,6 +209,8 @@ def solve_command(
             refuse_unused({"seed": seed}, f"neither a file nor {chosen.name} is random")
     if out is None:
         refuse_unused({"history": history}, "the history goes into the result file, so give --out too")
+    if is_users(chosen) and not isinstance(chosen, TwoStage):
+        refuse_unused({"history": history}, f"{chosen.name} records none")
     if plot is None:
         refuse_unused({"plot_index": plot_index}, "it chooses what --plot draws")
     seed, plot_index = seed or 0, plot_index or 0
@@ -214,6 +222,8 @@ def solve_command(
     details: dict[str, Any] = {"protocol": protocol, "method": chosen.name, "method_options": repr(chosen)}
     if file is None or is_random:
         details["seed"] = seed
+    if is_users(chosen) and out is not None:
+        details["method_code"] = json.dumps(code_digests(chosen))
     with jax.default_device(devices[0]):
         if file is None:
             scenario = build_scenario(scenario_flags | overrides, assignments("--set", settings))
@@ -260,7 +270,7 @@ def solve_command(
         ("protocol", protocol),
         ("method", chosen.name),
         *goal_rows(problem, chosen_goal, chosen),
-        *feasibility_rows(problem, solution, proof),
+        *feasibility_rows(problem, solution, proof, is_users(chosen)),
         *result_rows(problem, solution, bounds, chosen_goal, protocol),
         ("device", describe_devices(devices)),
         *speed_rows(total, seconds),

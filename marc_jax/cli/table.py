@@ -32,6 +32,8 @@ def result_rows(
     `protocol` is needed under a mixture, to name its parts.
     """
     feasible = np.broadcast_to(True if solution.feasible is None else solution.feasible, problem.batch_shape)
+    if not feasible.any() and np.isnan(np.asarray(solution.sum_rate)).any():
+        return [("means cover", "nothing, as no realisation is feasible"), *_effort_rows(solution, "")]
     rows = (
         [("means cover", _coverage(feasible))] if problem.min_rate is not None or not feasible.all() else []
     )

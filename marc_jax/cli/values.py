@@ -19,11 +19,11 @@ def refuse_unused(values: Mapping[str, Any], reason: str) -> None:
             raise ValueError(f"{flag(name)} does not apply: {reason}")
 
 
-def assignments(option: str, texts: Sequence[str] | None) -> dict[str, str]:
+def assignments(option: str, texts: Sequence[str] | None, keep_case: bool = False) -> dict[str, str]:
     pairs: dict[str, str] = {}
     for text in texts or ():
         name, _, value = (part.strip() for part in text.partition("="))
-        name = name.lower().replace("-", "_")
+        name = (name if keep_case else name.lower()).replace("-", "_")
         if not name or not value:
             raise ValueError(f"{option} takes NAME=VALUE, got {text!r}")
         if name in pairs:

@@ -84,7 +84,10 @@ def _evaluate(
         # A traced problem arrives unchecked.
         is_problem = jnp.stack([(leaf >= 0).all() for leaf in jax.tree.leaves(problem)]).all()
         is_valid = are_powers.all() & jnp.isfinite(rates).all() & is_problem
-        objective = formula.objective(problem.weights, rates, row_sum(p + q))
+        # Masked, so that a bad realisation adds no NaN to a gradient that all share.
+        objective = formula.objective(
+            problem.weights, jnp.where(is_valid, rates, 1), row_sum(powers[0] + powers[1])
+        )
         is_split = splits_block(owner, min(problem.block_size, problem.subcarriers)).any()
         is_met = meets_limits(problem, owner, p, q, rates, routing.relay, leeway)
         rates = jnp.where(is_valid, rates, jnp.nan)

@@ -5,43 +5,25 @@ import importlib
 import importlib.util
 import pickle
 import sys
-import threading
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
-from marc_jax.methods.user.digests import (
-    digest_of_function,
-    digest_of_imported,
-    first_seen,
-    innermost,
-    sha256,
-)
 from marc_jax.methods.user.errors import MethodError, reported_as
-from marc_jax.methods.user.folders import Folder, as_written, file_of, folder_at, versions_of
+from marc_jax.methods.user.folders import Folder, as_written, file_of, folder_at
+from marc_jax.methods.user.imported import first_seen, running_text
 from marc_jax.methods.user.names import label_of
-from marc_jax.methods.user.sources import Source, holds_libraries, with_imports, with_packages
-
-_PICKLING = threading.RLock()
-
-
-class _Parcel(NamedTuple):
-    """What another process needs. `files` must be the same there, by their paths from `folder`.
-
-    `pickled` is the function itself, where the program may have changed a module that it uses.
-    """
-
-    folder: str | None
-    files: dict[str, str]
-    digests: dict[str, str] | None
-    pickled: bytes | None
+from marc_jax.methods.user.outlines import functions_among, innermost, outline_with_helpers
+from marc_jax.methods.user.parcels import Parcel, by_value, folder_for, sha256
+from marc_jax.methods.user.places import folder_with, home_of, is_importable
+from marc_jax.methods.user.sources import Source, with_imports, with_packages
 
 
 class Code:
     """A function, its module, and the folder from which that imports its siblings."""
 
-    def __init__(self, name: str, function: Any = None, parcel: _Parcel | None = None) -> None:
+    def __init__(self, name: str, function: Any = None, parcel: Parcel | None = None) -> None:
         self.name, self._function, self._parcel = name, function, parcel
         self._module: ModuleType | None = None
         self._folder: Folder | None = None
@@ -60,8 +42,8 @@ class Code:
     def named(cls, name: str, path: Path) -> "Code":
         """Imports the module, from `path` or else from the import path."""
         code, module = cls(name), name.partition(":")[0]
-        code._folder, code._is_named = _folder_with(module, path), True
-        if code._folder is None and not _is_importable(module):
+        code._folder, code._is_named = folder_with(module, path), True
+        if code._folder is None and not is_importable(module):
             raise ValueError(
                 f"the method {name!r} needs the module {module!r}, which is neither in {path} nor on the "
                 "import path"
@@ -95,19 +77,29 @@ class Code:
 
     def digests(self) -> dict[str, str]:
         if self._digests is None:
-            function, sources = self.function, self._files()
-            modules = {source: self._imported(source) for source in sources}
-            holders = list(filter(None, modules.values()))
-            digests = {
-                self._short_name(source): digest_of_imported(module, self._text(source), holders)
-                if module
-                else sha256(self._text(source))
-                for source, module in modules.items()
-            }
+            function, texts = self.function, {}
+            modules = {source: self._imported(source) for source in self._files()}
+            members = [x for module in modules.values() if module for x in vars(module).values()]
+            functions = functions_among([innermost(function), *members])
+            for source, module in modules.items():
+                text = self._text(source)
+                texts[source.short_name] = running_text(module, text, functions) if module else text
             if not Path(_defining_file(function)).is_file():
-                digests[self.name] = digest_of_function(function)
-            self._digests = dict(sorted(digests.items()))
+                texts[self.name] = outline_with_helpers(function).encode()
+            self._digests = {name: sha256(text) for name, text in sorted(texts.items())}
         return dict(self._digests)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and self.name == other.name and self._origin() is other._origin()
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def _origin(self) -> object:
+        return self._parcel or self._function
+
+    def __deepcopy__(self, memo: object) -> "Code":
+        return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Code, (self.name, None, self._parcel or self._packed())
@@ -119,9 +111,10 @@ class Code:
             for part in path.split("."):
                 found = getattr(found, part, None)  # type: ignore[assignment]
         if not callable(found):
-            fault = "has no" if found is None else f"has a {type(found).__name__} and no function as"
+            kind = type(found).__name__
+            fault = f"has no {path!r}" if found is None else f"has a {path!r} of type {kind}, not a function"
             raise ValueError(
-                f"the method {self.name!r} was not found: {file_of(self._module) or module} {fault} {path!r}"
+                f"the method {self.name!r} was not found: {file_of(self._module) or module} {fault}"
             )
         self._function = found
 
@@ -140,7 +133,7 @@ class Code:
         """The module's file, the function's, and those of the folder that they import."""
         if self._sources is None:
             defining = sys.modules.get(getattr(innermost(self._function), "__module__", ""))
-            homes = [home for module in (self._module, defining) if (home := _home(module))]
+            homes = [home for module in (self._module, defining) if (home := home_of(module))]
             if self._folder is None and homes:
                 self._folder = folder_at(homes[0][0])
             self._sources = []
@@ -166,25 +159,23 @@ class Code:
                 return module
         return None
 
-    def _short_name(self, source: Source) -> str:
-        packages = source.module.split(".")[: None if source.file.stem == "__init__" else -1]
-        return "/".join([*packages, source.file.name])
-
-    def _packed(self) -> _Parcel:
+    def _packed(self) -> Parcel:
         sources, folder = self._files(), self._folder
-        own = [source for source in sources if folder and source.file.is_relative_to(folder.path)]
+        # Every worker has the libraries.
+        own = [
+            source for source in sources if source.file == file_of(self._module) or not source.is_installed
+        ]
         imported = {source: module for source in own if (module := self._imported(source))}
-        files = {
-            self._short_name(source): sha256(self._text(source)) for source in own if source not in imported
-        }
+        files = {source.short_name: sha256(self._text(source)) for source in own if source not in imported}
         path = None if folder is None else str(folder.path)
+        digests = self.digests()
         if self._is_named and own and not imported:
-            return _Parcel(path, files, self.digests(), None)
+            return Parcel(path, files, digests, None)
         late = {source.module: module for source, module in imported.items() if source.is_late}
         copies = [folder.loaded(source.module) for source in own if folder]
         modules = [module for module in (self._module, *imported.values(), *copies) if module]
         try:
-            return _Parcel(path, files, self._digests, _by_value((self._function, late), modules))
+            return Parcel(path, files, digests, by_value((self._function, late), modules))
         except Exception as error:
             raise MethodError(
                 f"the method {self.name!r} cannot be sent to another process: {error}. It goes with the "
@@ -193,14 +184,8 @@ class Code:
 
     def _unpack(self) -> None:
         assert self._parcel is not None
-        path, files, _, pickled = self._parcel
-        faults = {}
-        if path is not None:
-            # A worker keeps the version that it has loaded, even if the file is edited during a sweep.
-            for self._folder in [*versions_of(Path(path), False)[::-1], None]:  # noqa: B020
-                self._folder = self._folder or folder_at(Path(path), adopts=False)
-                if not (faults := _faults(self._folder, files)):
-                    break
+        pickled = self._parcel.pickled
+        self._folder, faults = folder_for(self._parcel)
         if pickled is None:
             if faults:
                 raise MethodError(f"the method {self.name!r} cannot run here: {next(iter(faults.values()))}")
@@ -212,63 +197,5 @@ class Code:
             self._function, self._sent_modules = pickle.loads(pickled)
 
 
-def _folder_with(module: str, path: Path) -> Folder | None:
-    """The folder to load `module` from. None for one that is installed, or that the program has."""
-    top = module.partition(".")[0]
-    if top == "__main__":
-        return None
-    folder = folder_at(path)
-    if not folder.holds(top):
-        if top in sys.modules or top in sys.stdlib_module_names:
-            return None
-        importlib.invalidate_caches()
-        spec = importlib.util.find_spec(top)
-        place = spec and next(iter(spec.submodule_search_locations or [spec.origin]))
-        if not place or holds_libraries(Path(place).parent):
-            return None
-        folder = folder_at(Path(place).parent.resolve())
-    return folder if folder.locate(module) else None
-
-
-def _is_importable(module: str) -> bool:
-    top = module.partition(".")[0]
-    return top in sys.modules or importlib.util.find_spec(top) is not None
-
-
 def _defining_file(function: Any) -> str:
     return getattr(getattr(innermost(function), "__code__", None), "co_filename", "")
-
-
-def _home(module: ModuleType | None) -> tuple[Path, Source] | None:
-    """The folder from which a module's name counts, and its file."""
-    if module is None or file_of(module) is None or module.__name__.partition(".")[0] == "marc_jax":
-        return None
-    name, file = as_written(module.__name__), Path(str(module.__file__)).absolute()
-    depth = name.count(".") + (file.stem == "__init__")
-    folder = file.parents[min(depth, len(file.parents) - 1)]
-    return folder.resolve(), Source(name, folder.resolve() / file.relative_to(folder))
-
-
-def _faults(folder: Folder, files: Mapping[str, str]) -> dict[Path, str]:
-    faults = {}
-    for name, digest in files.items():
-        file = folder.path / name
-        try:
-            if sha256(folder.read(file)) != digest:
-                faults[file] = f"{file} differs from the file that the method was made from"
-        except OSError:
-            faults[file] = f"{file} is missing or unreadable, and every worker needs it at that path"
-    return faults
-
-
-def _by_value(thing: Any, modules: list[ModuleType]) -> bytes:
-    """A pickle that holds the functions and objects of `modules` themselves, and not only their names."""
-    import cloudpickle
-
-    with _PICKLING, contextlib.ExitStack() as stack:
-        for module in modules:
-            is_new = module.__name__ not in cloudpickle.list_registry_pickle_by_value()
-            if is_new and module.__name__ in sys.modules:
-                cloudpickle.register_pickle_by_value(module)
-                stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        return cloudpickle.dumps(thing)

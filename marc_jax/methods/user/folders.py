@@ -85,7 +85,10 @@ class Folder:
 
     def is_elsewhere(self, top: str) -> bool:
         """Whether an ordinary import would find another module of this name."""
-        specs = (finder.find_spec(top, None) for finder in sys.meta_path if finder is not _FOLDERS)
+        finders = (
+            finder for finder in sys.meta_path if finder is not _FOLDERS and hasattr(finder, "find_spec")
+        )
+        specs = (finder.find_spec(top, None) for finder in finders)
         spec = _spec_of(top) or next(filter(None, specs), None)
         return spec is not None and not self._is_here(spec, top)
 

@@ -3,12 +3,13 @@
 import ast
 import functools
 import importlib.util
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from marc_jax.methods.user.folders import Folder
+from marc_jax.methods.user.folders import Folder, file_of
 
 
 class Source(NamedTuple):
@@ -17,6 +18,16 @@ class Source(NamedTuple):
     module: str
     file: Path
     is_late: bool = False
+
+    @property
+    def short_name(self) -> str:
+        """Its path from the folder."""
+        packages = self.module.split(".")[: None if self.file.stem == "__init__" else -1]
+        return "/".join([*packages, self.file.name])
+
+    @property
+    def is_installed(self) -> bool:
+        return holds_libraries(self.file.parents[min(self.short_name.count("/"), len(self.file.parents) - 1)])
 
 
 def holds_libraries(path: Path) -> bool:
@@ -63,6 +74,7 @@ def parsed(text: bytes) -> ast.Module:
 def _imports(source: Source, text: bytes) -> Iterator[tuple[str, bool, bool]]:
     """Each name that may be a module, whether a function imports it, and whether it was relative."""
     package = source.module if source.file.stem == "__init__" else source.module.rpartition(".")[0]
+    is_script = source.file.resolve() == file_of(sys.modules.get("__main__"))
     waiting: list[tuple[ast.AST, bool]] = [(parsed(text), False)]
     while waiting:
         node, is_late = waiting.pop()
@@ -73,7 +85,7 @@ def _imports(source: Source, text: bytes) -> Iterator[tuple[str, bool, bool]]:
                 if not package:
                     yield name.lstrip("."), is_late, True
         children: Iterable[ast.AST] = ast.iter_child_nodes(node)
-        if isinstance(node, ast.If) and source.module != "__main__" and _is_main_guard(node.test):
+        if isinstance(node, ast.If) and not is_script and _is_main_guard(node.test):
             children = node.orelse
         is_late |= isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda)
         waiting += [(child, is_late) for child in children]
