@@ -56,7 +56,10 @@ def test_boxes_are_few_and_hold_just_the_span(shape):
 
 
 @pytest.mark.parametrize("kind", ["npz", "h5", "v5", "v7", "v7.3"])
-@pytest.mark.parametrize(("batch", "relays"), [((), None), ((11,), 3), ((4, 5), None)])
+@pytest.mark.parametrize(
+    ("batch", "relays"),
+    [pytest.param(*x, marks=pytest.mark.costly) for x in [((), None), ((11,), 3)]] + [((4, 5), None)],
+)
 def test_each_format_with_the_batch_first_or_last(tmp_path, kind, batch, relays):
     values = arrays(batch, relays=relays) | limits(batch)
     order, letters = "RKN" if relays else "KN", "B" * len(batch)
@@ -95,7 +98,7 @@ def test_values_that_realisations_share_in_part(tmp_path, kind):
     assert_reads(write(tmp_path, kind, values), expected, **shared)
 
 
-@pytest.mark.parametrize("kind", ["npz", "v7.3"])
+@pytest.mark.parametrize("kind", ["npz", pytest.param("v7.3", marks=pytest.mark.costly)])
 @pytest.mark.parametrize("noise_shape", [(), (7,), (9, 1), (9, 7)])
 def test_coefficients_and_noise_in_dbm(tmp_path, kind, noise_shape):
     values, rng = arrays((9,), relays=3), np.random.default_rng(1)
@@ -121,6 +124,7 @@ def test_decibels_are_converted_before_the_cast_and_dead_bins_stay_dead(tmp_path
     assert_reads(path, values, 1e-12, gains_in_db=True, nan_as_dead=True, names={"noise_power": "n0"})
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
 def test_named_axes_with_packed_and_missing_values(tmp_path, engine):
     values = {name: 1 + np.round(x * 64) / 64 for name, x in (arrays((9,), relays=3) | limits((9,))).items()}
@@ -132,6 +136,7 @@ def test_named_axes_with_packed_and_missing_values(tmp_path, engine):
     assert_reads(tmp_path / "p.nc", values, nan_as_dead=True)
 
 
+@pytest.mark.costly
 def test_classic_netcdf_with_a_record_for_each_realisation(tmp_path):
     values = arrays((9,))
     labelled(values).to_netcdf(tmp_path / "p.nc", engine="scipy", unlimited_dims=["draw"])
@@ -167,6 +172,7 @@ def test_entries_are_matched_by_label_also_along_the_batch(tmp_path):
         ChannelFile(path, **given).read(0, 18, "float64")
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("kind", ["hdf5", "v7"])
 def test_octaves_files(kind):
     path = Path(__file__).parent / "octave" / f"kinds_{kind}.mat"

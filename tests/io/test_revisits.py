@@ -43,6 +43,7 @@ def large_file(folder, kind):
     return write(folder, kind, values)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("kind", ["h5", "v7.3", "npz", "classic", "reversed labels"])
 def test_a_span_takes_the_memory_of_a_span(tmp_path, kind):
     path = large_file(tmp_path, kind)
