@@ -33,7 +33,7 @@ def optimal_rate(
 def _with_slopes(optimum: Callable[[Any], jax.Array], problem: Any) -> tuple[jax.Array, Any]:
     """Each realisation has fields of its own, so the gradient of the sum holds each one's slopes."""
     value, pull = jax.vjp(optimum, problem)
-    return value, *pull(jnp.ones_like(value))
+    return value, pull(jnp.ones_like(value))[0]
 
 
 class _Tangent(torch.autograd.Function):

@@ -23,7 +23,11 @@ def public_names():
 
 
 def describe(thing):
-    description = {"module": thing.__module__, "parameters": parameters(thing)}
+    # Python gives no signature for an exception that keeps the built-in constructor.
+    is_plain_error = (
+        inspect.isclass(thing) and issubclass(thing, Exception) and not inspect.isfunction(thing.__init__)
+    )
+    description = {"module": thing.__module__, "parameters": [] if is_plain_error else parameters(thing)}
     if inspect.isclass(thing):
         fields = (
             [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
