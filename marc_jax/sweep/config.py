@@ -22,8 +22,7 @@ from marc_jax.model.validation import check_count, check_positive, known_name
 from marc_jax.runtime.devices import enable_x64
 from marc_jax.solve import get_method, method_name, name_of_function
 from marc_jax.sweep.channel_table import CHANNEL_AXES, CHANNEL_DEFAULTS, check_unlabelled, tidy_channels
-from marc_jax.sweep.config_values import as_written, distinct, listed, located, plain
-from marc_jax.sweep.config_values import value_text as value_text
+from marc_jax.sweep.config_values import as_written, distinct, listed, located, plain, value_text
 
 MAX_REALISATIONS = 10**9
 MAX_POINTS = 10**5

@@ -8,7 +8,7 @@ import numpy as np
 from marc_jax.channels.scenario import SIZES
 from marc_jax.sweep.config import SweepConfig
 from marc_jax.sweep.results import is_numeric
-from marc_jax.sweep.style import BOUND_STYLE, axis_label, method_style, short_text
+from marc_jax.sweep.style import BOUND_STYLE, axis_label, file_axis_label, method_style, short_text
 
 _DASH: dict[str, Any] = {"marker": "_", "markersize": 14, "linestyle": "none"}
 _TICK_LETTERS = 22
@@ -67,8 +67,10 @@ class Curves:
     def _label_x(self) -> None:
         axes, config, x, values, places = self._axes, self._config, self._x, self._values, self._places
         given = [name for name, value in {**config.scenario, **config.axes}.items() if value is not None]
-        from_file = getattr(config, "channels", None)
-        axes.set_xlabel(axis_label(x, None if from_file else given) if x else "Method")
+        if not x:
+            axes.set_xlabel("Method")
+        else:
+            axes.set_xlabel(file_axis_label(x, config.channels) if config.channels else axis_label(x, given))
         if not self._numeric:
             names = [short_text(value) for value in values] or [_tail(name) for name in config.methods]
             axes.set_xticks(range(len(names)), names, rotation=20, ha="right", parse_math=False)

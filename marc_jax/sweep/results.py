@@ -17,7 +17,8 @@ from marc_jax.channels.scenario import SIZES
 from marc_jax.io.hdf5_file import open_hdf5, system_error
 from marc_jax.sweep.attributes import variable_attributes
 from marc_jax.sweep.chunks import FIELDS, FLAGS, Chunk, Point
-from marc_jax.sweep.config import SweepConfig, identity, value_text
+from marc_jax.sweep.config import SweepConfig, identity
+from marc_jax.sweep.config_values import value_text
 from marc_jax.sweep.formats import FORMAT_VERSION, check_format
 from marc_jax.sweep.inputs import NO_DIGESTS, Digests
 from marc_jax.sweep.outputs import write_output

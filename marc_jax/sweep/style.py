@@ -1,11 +1,11 @@
 """How a method and an axis look, the same in every plot."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from marc_jax.io.text import printable
 from marc_jax.model.rates import RATE_UNIT
-from marc_jax.sweep.config import value_text
+from marc_jax.sweep.config_values import value_text
 from marc_jax.sweep.draws import is_users_method
 
 # Okabe and Ito's colours stay distinct for colour-blind readers; markers do so in greyscale.
@@ -89,11 +89,17 @@ def protocol_label(protocol: str) -> str:
     return " + ".join(PROTOCOL_LABELS.get(name, name) for name in protocol.split("+"))
 
 
-def axis_label(name: str, fields: Collection[str] | None = ()) -> str:
-    """`fields` are the names of the scenario's fields that are set, or None for channels from a file."""
-    if fields is None:
-        # A file's budgets can be in any unit.
-        return (_AXIS_LABELS | _POWER_LABELS).get(name, name)
+def file_axis_label(name: str, channels: Mapping[str, Any]) -> str:
+    """A file's powers can be in any unit, unless its `[channels]` table says dBm."""
+    if name == "noise_power":
+        return "Noise power (dBm)" if channels.get("noise_in_dbm") else "Noise power"
+    if name in _POWER_LABELS and channels.get("budgets_in_dbm"):
+        return f"{_POWER_LABELS[name]} ({'W' if name == 'circuit_power' else 'dBm'})"
+    return (_AXIS_LABELS | _POWER_LABELS).get(name, name)
+
+
+def axis_label(name: str, fields: Collection[str] = ()) -> str:
+    """`fields` are the names of the scenario's fields that are set."""
     if name in _POWER_LABELS:
         return f"{_POWER_LABELS[name]} ({'W' if 'noise_dbm_per_hz' in fields else 'noise powers'})"
     if name == "relay_budget_dbm" and "relays" in fields:

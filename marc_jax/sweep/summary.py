@@ -8,14 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from marc_jax.sweep.config import (
-    SweepConfig,
-    axis_values,
-    config_from_mapping,
-    goal_at,
-    has_demands,
-    value_text,
-)
+from marc_jax.sweep.config import SweepConfig, axis_values, config_from_mapping, goal_at, has_demands
+from marc_jax.sweep.config_values import value_text
 from marc_jax.sweep.draws import Draws, bound_name, is_users_method, relative_gap, stored_variables
 from marc_jax.sweep.outputs import write_output
 from marc_jax.sweep.results import read_results

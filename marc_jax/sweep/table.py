@@ -8,7 +8,8 @@ import numpy as np
 
 from marc_jax.io.text import printable
 from marc_jax.model.rates import RATE_UNIT
-from marc_jax.sweep.config import axis_values, goal_at, has_demands, value_text, values_of
+from marc_jax.sweep.config import axis_values, goal_at, has_demands, values_of
+from marc_jax.sweep.config_values import value_text
 from marc_jax.sweep.objectives import objective_of
 from marc_jax.sweep.summary import Summary
 

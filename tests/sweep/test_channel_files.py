@@ -17,6 +17,7 @@ import marc_jax as mj
 from marc_jax.io import load_problem
 from marc_jax.sweep import SweepConfig, open_sweep, plot_sweep
 from marc_jax.sweep.config import config_from_mapping, use_precision
+from marc_jax.sweep.style import file_axis_label
 from tests.support import as_numpy, user_rates
 from tests.sweep.helpers import CONFIG, assert_same, contents, run, summary_rows
 
@@ -200,3 +201,17 @@ def test_workers_read_the_file_for_relays_in_float64(tmp_path):
     results = run(tmp_path / "out", config, workers=2)
     solution = mj.solve(load_problem(path, block_size=2, **BUDGETS), "adf+cf", "greedy+equal")
     np.testing.assert_allclose(results.user_rates[0, 0], solution.user_rates, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "channels", "label"),
+    [
+        ("source_budget", {}, "Source budget"),
+        ("source_budget", {"budgets_in_dbm": True}, "Source budget (dBm)"),
+        ("circuit_power", {"budgets_in_dbm": True}, "Circuit power (W)"),
+        ("noise_power", {"budgets_in_dbm": True}, "Noise power"),
+        ("noise_power", {"noise_in_dbm": True}, "Noise power (dBm)"),
+    ],
+)
+def test_an_axis_has_the_unit_that_the_config_gives(name, channels, label):
+    assert file_axis_label(name, channels) == label
