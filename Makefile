@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INTEROP := $(VENV)-interop
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test test-costly test-accuracy test-interop test-full lint bench figures
+.PHONY: demo test test-costly test-accuracy test-interop test-full lint docs bench figures
 
 demo: $(VENV)/.installed
 	@mkdir -p out
@@ -31,6 +31,12 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# From scratch, since a page that is not read again does not warn again.
+docs: $(VENV)/.installed-docs
+	rm -rf out/site
+	$(BIN)/python -m sphinx -q --fail-on-warning --conf-dir docs/site docs out/site
+	@echo "Open out/site/index.html"
+
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.run $(ARGS)
 
@@ -48,6 +54,10 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[dev,cluster]' $(PINS)
+	@touch $@
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[docs]' $(PINS)
 	@touch $@
 
 $(VENV)/.installed-bench: pyproject.toml | $(BIN)/python
