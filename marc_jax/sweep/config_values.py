@@ -17,11 +17,12 @@ def value_text(value: Any) -> str:
 
 
 @contextlib.contextmanager
-def located(where: str) -> Iterator[None]:
+def located(where: str, known: str = "") -> Iterator[None]:
+    """Puts `where` before an error's message, in place of the prefix `known`."""
     try:
         yield
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{where}: {error}") from None
+        raise ValueError(f"{where}: {str(error).removeprefix(known)}") from None
 
 
 def listed(values: Any) -> list[Any]:

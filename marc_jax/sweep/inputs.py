@@ -37,7 +37,7 @@ def channels_at(config: SweepConfig, index: tuple[int, ...], home: Path) -> Chan
     varied = {name: x for name, x in axis_values(config, index).items() if name not in GOAL_DEFAULTS}
     options, goal = {**(config.channels or {}), **varied}, goal_at(config, index)
     path, where = home / Path(options.pop("file")).expanduser(), point_text(config, index)
-    with located(f"{path}, at {where}" if where else str(path)):
+    with located(f"{path}, at {where}" if where else str(path), known=f"{path}: "):
         channels = ChannelFile(path, one_power_unit=bool(goal.formula().per_power), **options)
         if "min_rate" not in channels.variables:
             check_demands(np.asarray(options.get("min_rate") or 0), goal)

@@ -156,9 +156,9 @@ def test_a_bad_value_is_named_by_its_place_in_the_file(tmp_path, drawn):
 )
 def test_bad_input_is_refused_before_any_work(tmp_path, drawn, change, channels, cause):
     config = config_of(write_hdf5(tmp_path / "a.h5", drawn), **channels) | change
-    with pytest.raises((ValueError, FileNotFoundError), match=cause):
+    with pytest.raises((ValueError, FileNotFoundError), match=cause) as refusal:
         run(tmp_path / "out", config)
-    assert not (tmp_path / "out").exists()
+    assert not (tmp_path / "out").exists() and str(refusal.value).count("a.h5") <= 1
 
 
 def test_only_a_count_that_was_given_limits_the_file():
@@ -179,7 +179,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
     def peak(count):
         with h5py.File(tmp_path / f"{count}.h5", "w") as file:
             for name, shape in zip(GAINS, [(4, 256), (4, 256), (256,)], strict=True):
-                file.create_dataset(name, (count, *shape), "f4", fillvalue=1)
+                file[name] = np.ones((count, *shape), "f4")
         tracemalloc.start()
         try:
             run(tmp_path / str(count), config_of(tmp_path / f"{count}.h5"), chunk=250)
