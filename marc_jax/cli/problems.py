@@ -11,7 +11,7 @@ import numpy as np
 from marc_jax.channels import Scenario
 from marc_jax.channels.scenario import gains_per_realisation, written_scenario
 from marc_jax.cli.values import flag, literal
-from marc_jax.model.problem import Problem, checked_problem, with_fields
+from marc_jax.model.problem import Problem, checked_problem
 from marc_jax.model.validation import known_name
 
 _GAINS_A_PIECE = 2**24
@@ -60,17 +60,3 @@ def _check_memory(count: int, bytes_each: int) -> None:
 def allow_precision(dtype: Any) -> None:
     if np.dtype(dtype) == np.float64:
         jax.config.update("jax_enable_x64", True)
-
-
-def in_precision(problem: Problem, precision: str) -> Problem:
-    """`problem` in that precision, unless a value would become infinite or a budget or whole link zero."""
-    limits = np.finfo(precision)
-    arrays = {key.name: np.asarray(leaf) for (key,), leaf in jax.tree.leaves_with_path(problem)}
-    for name, array in arrays.items():
-        telling = array.max(-1) if name.startswith("gain") else array
-        outside = (telling > limits.max) | ((telling > 0) & (telling < limits.tiny / limits.eps))
-        if array.dtype.itemsize > limits.dtype.itemsize and outside.any():
-            raise ValueError(
-                f"{name} holds {telling[outside][0]:g}, too extreme for {precision}; use float64"
-            )
-    return with_fields(problem, **{name: x.astype(precision, copy=False) for name, x in arrays.items()})

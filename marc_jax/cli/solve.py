@@ -23,12 +23,13 @@ from marc_jax.cli.goals import (
     restrictions,
 )
 from marc_jax.cli.picture import check_picture_path, save_picture
-from marc_jax.cli.problems import allow_precision, build_scenario, in_precision, sample_to_host
+from marc_jax.cli.problems import allow_precision, build_scenario, sample_to_host
 from marc_jax.cli.proof import Proof, proof_by_dual, proof_in
 from marc_jax.cli.table import problem_text, result_rows, speed_rows
 from marc_jax.cli.terminal import inform, print_rows
 from marc_jax.cli.values import assignments, count, literal, numbers, refuse_unused
 from marc_jax.io import load_problem, save_solution
+from marc_jax.io.precision import in_precision
 from marc_jax.io.results import check_result_path
 from marc_jax.methods.carriers.random import CARRIER_STREAM, Random
 from marc_jax.methods.two_stage import TwoStage

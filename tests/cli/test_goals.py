@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 import marc_jax as mj
-from marc_jax.cli import problems, proof
+from marc_jax.cli import proof
 from marc_jax.cli.goals import feasibility_rows
 from marc_jax.cli.picture import draw_allocation
 from marc_jax.cli.table import result_rows
 from marc_jax.io import load_solution
+from marc_jax.io.precision import in_precision
 from marc_jax.model.goals import MinPower
 from tests.io.files import arrays, assert_holds, limits, write
 from tests.support import user_rates
@@ -110,7 +111,7 @@ def test_dual_proves_the_least_power_and_what_cannot_be_met(run, tmp_path):
 
 def test_a_change_of_precision_keeps_the_limits():
     values = VALUES | limits((8,))
-    problem = problems.in_precision(mj.Problem(**values), "float32")
+    problem = in_precision(mj.Problem(**values), "float32")
     assert_holds(problem, values, rtol=1e-7)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(problem)} == {"float32"}
 
