@@ -5,6 +5,7 @@ import pytest
 
 import marc_jax as mj
 from marc_jax.io import from_sionna
+from tests.support import FIELDS
 
 torch = pytest.importorskip("torch", reason="needs the interop extra: make test-interop")
 pytestmark = [
@@ -55,7 +56,7 @@ def test_a_refilled_tensor_leaves_the_problem_alone():
     gain = torch.ones(2, 4)
     problem = mj.Problem(gain, gain, gain[0], gain[:, 0], gain[0, 0], gain[:, 1])
     gain.zero_()
-    assert all((field == 1).all() for field in vars(problem).values())
+    assert all((getattr(problem, name) == 1).all() for name in FIELDS)
 
 
 def test_a_tensor_without_values_is_refused_by_name():
