@@ -12,7 +12,8 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "home_
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
-smartquotes = False
+# Dashes only, which the reference puts after each parameter.
+smartquotes_action = "D"
 
 # Docstrings put code in single backticks.
 default_role = "literal"
@@ -28,4 +29,6 @@ html_theme = "furo"
 html_math_renderer = "mathml"
 html_static_path = ["static"]
 html_css_files = ["site.css"]
+# Excerpts are fetched, which a browser refuses in a folder.
+html_show_search_summary = False
 html_copy_source = html_show_copyright = False

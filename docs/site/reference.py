@@ -30,13 +30,13 @@ def _stand_in_for_torch() -> None:
 
 
 def _list_names(app: Sphinx, page: str, source: list[str]) -> None:
-    """A name that several modules export is described once, in the one that holds its code."""
+    """Functions first. A name that several modules export is described once, where its code is."""
     if not page.startswith(_FOLDER):
         return
     public = [name.removeprefix(_FOLDER) for name in app.env.found_docs if name.startswith(_FOLDER)]
     module = importlib.import_module(page.removeprefix(_FOLDER))
     links, entries = [], []
-    for name in module.__all__:
+    for name in sorted(module.__all__, key=lambda name: inspect.isclass(getattr(module, name))):
         value = getattr(module, name)
         exporters = [
             other for other in public if getattr(importlib.import_module(other), name, None) is value
@@ -44,9 +44,16 @@ def _list_names(app: Sphinx, page: str, source: list[str]) -> None:
         home = max(exporters, key=lambda other: (value.__module__.startswith(other), len(other)))
         links.append(f":py:obj:`~{home}.{name}`")
         if home == module.__name__:
-            entry = ".. autoclass:: {}\n   :members:" if inspect.isclass(value) else ".. autofunction:: {}"
-            entries.append(entry.format(name))
+            entries.append(_entry(name, value))
     source[0] = "\n\n".join([source[0], ", ".join(links), *entries])
+
+
+def _entry(name: str, value: Any) -> str:
+    if not inspect.isclass(value):
+        return f".. autofunction:: {name}"
+    # A method's object is only built and passed on. Its members are for the library to call.
+    is_method = value.__module__.startswith("marc_jax.methods.")
+    return f".. autoclass:: {name}" + ("" if is_method else "\n   :members:")
 
 
 def _tidy_types(app: Sphinx, kind: str, name: str, value: Any, options: Any, lines: list[str]) -> None:
