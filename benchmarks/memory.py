@@ -1,11 +1,12 @@
 """Memory of this process and of its programs. Figures are None where the system does not give them."""
 
-import ctypes
 import mmap
 import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+from marc_jax.runtime.code_space import return_freed_memory
 
 _STATM = Path("/proc/self/statm")
 _STATUS = Path("/proc/self/status")
@@ -23,7 +24,7 @@ def growth_during(work: Callable[[], object]) -> int | None:
         work()
         return None
     # Otherwise the work would reuse freed pages, and seem to need none.
-    getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)(0)
+    return_freed_memory()
     samples, finished = [_resident()], threading.Event()
 
     def watch() -> None:

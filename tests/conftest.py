@@ -1,5 +1,7 @@
+import gc
 import os
 import tempfile
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,6 +14,7 @@ for _name, _value in {"jax_numpy_rank_promotion": "raise", "jax_numpy_dtype_prom
     os.environ[_name.upper()] = _value
     jax.config.update(_name, _value)
 
+_MOST_BYTES = 5 * 2**30
 _COMPILATIONS = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, **details: _COMPILATIONS.extend([details] * ("backend_compile" in event))
@@ -42,6 +45,20 @@ def pytest_configure(config):
 
 def pytest_report_header(config):
     return f"JAX {jax.__version__}, {'optimised' if config.getoption('optimised') else 'unoptimised'} code"
+
+
+@pytest.fixture(autouse=True)
+def bounded_memory():
+    """A worker would otherwise keep hundreds of programs and their traces. Ours load again from disk."""
+    yield
+    status = Path("/proc/self/statm")
+    if status.exists() and int(status.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") > _MOST_BYTES:
+        from marc_jax.runtime import code_space, program
+
+        program._turn.cache_clear()
+        jax.clear_caches()
+        gc.collect()
+        code_space.return_freed_memory()
 
 
 @pytest.fixture

@@ -1,10 +1,12 @@
 """Keeps a process that compiles many programs from crashing.
 
 On the CPU every kernel takes memory mappings of its own, over a thousand for `dual`, and Linux allows
-65,530 by default. XLA aborts when they run out.
+65,530 by default. XLA aborts when they run out. Compiling also leaves hundreds of MiB of freed memory behind.
 """
 
+import ctypes
 import gc
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -32,3 +34,10 @@ def make_room(forget_own_programs: Callable[[], None]) -> None:
             return
         release()
         gc.collect()
+        return_freed_memory()
+
+
+def return_freed_memory() -> None:
+    """glibc keeps freed pages that lie between others in use, unless it is asked for them."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))

@@ -131,6 +131,7 @@ def _make(stages: Stages, layout: Layout) -> Program:
         compiled = program_cache.stored_or_compiled(
             _description(stages, layout), layout.devices, functools.partial(_compile, stages, layout)
         )
+    code_space.return_freed_memory()
     values = stages.lanes * stages.kernel.lane_values(layout.sources, layout.subcarriers)
     values *= math.prod(layout.relay_axis)
     rounds = min(layout.block // stages.lanes + _SPARE_ROUNDS, max(_FIRST_CALL_VALUES // values, 1))

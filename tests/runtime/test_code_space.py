@@ -1,3 +1,4 @@
+import platform
 import subprocess
 import sys
 
@@ -46,3 +47,29 @@ def test_code_is_released_before_the_mappings_run_out_and_the_users_own_last(tmp
     command = [sys.executable, "-c", SCRIPT, str(tmp_path / "limit"), mode]
     finished = subprocess.run(command, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
+
+
+FREED_MEMORY = """
+import ctypes
+from pathlib import Path
+import numpy as np
+import marc_jax as mj
+
+def resident():
+    return int(Path("/proc/self/statm").read_text().split()[1])
+
+gains = np.ones((2, 2, 7), np.float32)
+mj.allocate_power(mj.Problem(gains, gains, gains[:, 0], 1, 1), "af", [0] * 7, "separate")
+before = resident()
+ctypes.CDLL(None).malloc_trim(0)
+print(1 - resident() / before)
+"""
+
+
+@pytest.mark.costly
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the allocator is glibc's")
+def test_what_compiling_freed_goes_back_to_the_system(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    finished = subprocess.run([sys.executable, "-c", FREED_MEMORY], capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr
+    assert float(finished.stdout) < 0.03
