@@ -14,6 +14,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from benchmarks.sweep_report import write_report
+
 #: The mean gain of each link, roughly as in the paper's scenario.
 LEVELS = {"h_sd": 1.0, "h_sr": 5.0, "h_rd": 28.0}
 _PIECE_BYTES = 2**25
@@ -66,17 +68,13 @@ def main() -> None:
         command = [sys.executable, "-m", "marc_jax", "sweep", str(config), "--out", f"{scratch}/sweep"]
         subprocess.run(command, check=True, stdout=sys.stderr)
         seconds, file_bytes = time.perf_counter() - start, file.stat().st_size
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
     report = {
         "file_gib": file_bytes / 2**30,
         "realisations": count,
         "sweep_seconds": seconds,
-        "peak_memory_gib": peak / 2**30,
     }
-    text = json.dumps(report, indent=2)
-    (options.out / "sweep_file.json").write_text(text + "\n")
-    print(text)
+    write_report(report, options.out / "sweep_file.json", resource.RUSAGE_CHILDREN)
 
 
 if __name__ == "__main__":

@@ -1,15 +1,14 @@
 """A large sweep's peak memory, and its speed against the bare solver: python -m benchmarks.sweep_scale"""
 
 import argparse
-import json
 import resource
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import jax
 
+from benchmarks.sweep_report import write_report
 from marc_jax.channels import Scenario
 from marc_jax.solve import solve
 from marc_jax.sweep import run_sweep
@@ -57,7 +56,6 @@ def main() -> None:
             seconds = time.perf_counter() - start
             mean_rate = float(results.sum_rate.mean())
     bare = (before + bare_speed()) / 2
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
     report = {
         "realisations": options.realisations,
@@ -66,11 +64,8 @@ def main() -> None:
         "sweep_realisations_per_second": options.realisations / seconds,
         "bare_realisations_per_second": bare,
         "share_of_bare_speed": options.realisations / seconds / bare,
-        "peak_memory_gib": peak / 2**30,
     }
-    text = json.dumps(report, indent=2)
-    (options.out / "sweep_scale.json").write_text(text + "\n")
-    print(text)
+    write_report(report, options.out / "sweep_scale.json", resource.RUSAGE_SELF)
 
 
 if __name__ == "__main__":
