@@ -44,7 +44,7 @@ def main() -> None:
     for protocol in options.protocols:
         solve, gradient = measure(problem, protocol, options.jit, options.repeats)
         times = f"solve {1e3 * solve:7.1f} ms  value_and_grad {1e3 * gradient:7.1f} ms"
-        print(f"{protocol:<7}{times}  {gradient / solve:.2f} solves", flush=True)
+        print(f"{protocol:<8} {times}  {gradient / solve:.2f} solves", flush=True)
 
 
 if __name__ == "__main__":
